@@ -122,3 +122,16 @@ def test_uplink_operator_has_a_column_for_each_positive_beam_power():
         delay = np.exp(-2j * np.pi * np.arange(120) * tap / 240)
         received = np.outer(np.kron(down, along), delay * uplink.pilots[user])
         np.testing.assert_allclose(A @ unit, received.ravel(), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["array.PlanarArray", "clustered.clustered_channels", "estimator.ChannelEstimate", "estimator.ChannelEstimator",
+     "learning.learn", "metrics.nmse_db", "metrics.normalized_errors", "multipath.Multipath", "srs.srs_pilots",
+     "statistics.Statistics", "uplink.Uplink"],
+)  # fmt: skip
+def test_a_released_radio_name_imports_from_its_first_module(path):
+    module, name = path.split(".")
+    found, place = {}, f"igops.mimo.{module}"
+    exec(f"from {place} import {name}; import {place}; by_attribute = {place}.{name}", found)
+    assert found[name] is found["by_attribute"] is getattr(igops.mimo, name)

@@ -12,7 +12,7 @@ from igops.experiments.cases import Case, Prepared, noise_variance_at, recorded_
 from igops.experiments.methods import AUTO, Method
 from igops.experiments.rows import Outcome, mean_history, worst_status
 from igops.mimo import ChannelEstimator, Statistics
-from igops.mimo.metrics import normalized_errors
+from igops.mimo.channels.metrics import normalized_errors
 
 _BATCH_ENTRIES = 1 << 23
 

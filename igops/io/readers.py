@@ -13,7 +13,7 @@ from igops.io.formats import Contents, open_file
 from igops.io.quadriga import find_links, folder_links, read_links
 from igops.io.recording import Recording, open_recording
 from igops.mimo import Multipath, PlanarArray
-from igops.mimo.array import ArrayLike, as_array
+from igops.mimo.system.array import ArrayLike, as_array
 
 Axes = str | Sequence[str] | None
 

@@ -1,14 +1,16 @@
 """Massive MIMO: the array and its pilots, channels, learned statistics and the channel estimator."""
 
-from igops.mimo.array import PlanarArray
-from igops.mimo.clustered import clustered_channels
-from igops.mimo.estimator import ChannelEstimate, ChannelEstimator
-from igops.mimo.learning import learn
-from igops.mimo.metrics import nmse_db, normalized_errors
-from igops.mimo.multipath import Multipath
-from igops.mimo.srs import srs_pilots
-from igops.mimo.statistics import Statistics
-from igops.mimo.uplink import Uplink
+from igops.mimo import former_paths
+from igops.mimo.channels.clustered import clustered_channels
+from igops.mimo.channels.metrics import nmse_db, normalized_errors
+from igops.mimo.channels.multipath import Multipath
+from igops.mimo.estimation.estimator import ChannelEstimate, ChannelEstimator
+from igops.mimo.statistics import Statistics, learn
+from igops.mimo.system.array import PlanarArray
+from igops.mimo.system.srs import srs_pilots
+from igops.mimo.system.uplink import Uplink
+
+former_paths.register()
 
 __all__ = [
     "ChannelEstimate",

@@ -9,11 +9,11 @@ import numpy as np
 from igops.arrays import Array, Seed
 from igops.checks import finite_array, whole_number
 from igops.errors import InputError
-from igops.mimo.array import PlanarArray
-from igops.mimo.cell import STATION_HEIGHT, STEP_WAVELENGTHS, drop_user
-from igops.mimo.multipath import Multipath
+from igops.mimo.channels.cell import STATION_HEIGHT, STEP_WAVELENGTHS, drop_user
+from igops.mimo.channels.multipath import Multipath
 from igops.mimo.sionna.extra import require_sionna
 from igops.mimo.sionna.layout import as_numpy, planar_array, sionna_indices
+from igops.mimo.system.array import PlanarArray
 from igops.resources import require_memory
 
 MODELS = ("uma", "umi", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e")

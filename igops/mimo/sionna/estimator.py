@@ -10,11 +10,10 @@ from sionna.phy.ofdm import BaseChannelEstimator
 from igops.arrays import Array, squared_magnitude
 from igops.checks import finite_array, variances
 from igops.errors import InputError
-from igops.mimo.estimator import ChannelEstimator
-from igops.mimo.learning import learn
+from igops.mimo.estimation.estimator import ChannelEstimator
 from igops.mimo.sionna.layout import as_numpy, from_sionna, read_slot, sionna_indices, uplink_for
 from igops.mimo.sionna.slot import Looks
-from igops.mimo.statistics import Statistics
+from igops.mimo.statistics import Statistics, learn
 from igops.resources import require_memory
 
 # Each noise variance needs a solver of its own. Past this many in a batch, they are rounded to 1 dB.

@@ -8,10 +8,10 @@ import numpy as np
 from igops.arrays import Array
 from igops.checks import finite_array, whole_number
 from igops.errors import InputError
-from igops.mimo.array import PlanarArray, as_array
 from igops.mimo.sionna.extra import require_sionna
 from igops.mimo.sionna.slot import Slot
-from igops.mimo.uplink import Uplink
+from igops.mimo.system.array import PlanarArray, as_array
+from igops.mimo.system.uplink import Uplink
 
 
 def as_numpy(values: Any) -> Any:

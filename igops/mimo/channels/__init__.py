@@ -1,0 +1,1 @@
+"""True channels, for simulation and scoring: paths, the built-in generator and NMSE."""

@@ -1,0 +1,1 @@
+"""One snapshot and statistics in; channels and their expected error out."""

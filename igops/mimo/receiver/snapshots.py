@@ -1,0 +1,70 @@
+"""Checks and batches the snapshots that callers pass, which may be on disk."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from igops.arrays import Array
+from igops.checks import finite_array, variances
+from igops.errors import InputError
+from igops.mimo.system.pilots import pilot_matrix
+from igops.mimo.system.uplink import Uplink
+
+# Learning gains little from more snapshots at once, and memory stays the same for any length of recording.
+_BATCH_SNAPSHOTS = 100
+_BATCH_ENTRIES = 40_000_000
+
+
+class SnapshotReader:
+    """``channels`` or ``received`` with the pilots that go with it. Nothing is read until it is asked for."""
+
+    def __init__(self, uplink: Uplink, name: str, values: Any, pilots: Any = None) -> None:
+        axes = {"user": uplink.users} if name == "channels" else {}
+        axes |= {"antenna": uplink.antennas, "subcarrier": uplink.subcarriers}
+        if not hasattr(values, "shape"):
+            values = finite_array(name, values)
+        shape, wanted = tuple(values.shape), tuple(axes.values())
+        self.single = shape == wanted
+        if not self.single and shape[1:] != wanted:
+            raise InputError(
+                f"{name} has shape {shape}, and this uplink needs (snapshot, {', '.join(axes)}) = "
+                f"(any, {', '.join(map(str, wanted))}). Check the order of the axes and the system's sizes."
+            )
+        self._values = finite_array(name, values[:])[None] if self.single else values
+        self.name, self.snapshots, self._entries = name, self._values.shape[0], int(np.prod(wanted))
+        if not self.snapshots:
+            raise InputError(f"{name} holds no snapshot. Give at least one.")
+        fixed = uplink.pilots.shape
+        self.pilots = uplink.pilots if pilots is None else pilot_matrix(pilots, fixed, (self.snapshots, *fixed))
+
+    def read(self, start: int, stop: int) -> Array:
+        """Return some snapshots as a finite complex array."""
+        name = self.name if start == 0 else f"{self.name}[{start}:]"
+        values = finite_array(name, self._values[start:stop])
+        return values.astype(np.result_type(values, np.complex64), copy=False)
+
+    def batches(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the snapshots and their pilots, in batches of even size."""
+        largest = min(_BATCH_SNAPSHOTS, max(16, _BATCH_ENTRIES // self._entries))
+        count = -(-self.snapshots // largest)
+        for batch in range(count):
+            start, stop = self.snapshots * batch // count, self.snapshots * (batch + 1) // count
+            yield self.read(start, stop), self.pilots if self.pilots.ndim == 2 else self.pilots[start:stop]
+
+
+def one_variance(value: Any, *, allow_zero: bool = False) -> float:
+    """Return a noise variance as a float."""
+    noise = variances("noise_variance", value, allow_zero=allow_zero)
+    if noise.size != 1:
+        raise InputError(f"noise_variance must be one number, not an array of shape {noise.shape}.")
+    return float(noise.item())
+
+
+def mean_power(values: Array) -> float:
+    """Return the mean of abs(values)², which neither underflows nor overflows in single precision."""
+    total = 0.0
+    for snapshot in values:
+        wide = snapshot.astype(np.complex128)
+        total += np.vdot(wide, wide).real
+    return float(total / values.size)

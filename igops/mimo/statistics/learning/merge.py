@@ -1,0 +1,42 @@
+"""The weighted mean of two priors' covariances, with no more columns than it needs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from igops.mimo.statistics.learning.columns import LEAST_SHARE, modes_prior
+from igops.mimo.statistics.learning.covariance import principal_modes
+from igops.mimo.statistics.learning.delays import JOIN, join_close
+from igops.mimo.statistics.prior import Prior
+
+_PATHS_PER_USER = 32
+
+
+def merge(old: Prior, new: Prior, weight: float) -> Prior:
+    """Return (1 − weight) · old + weight · new."""
+    both = Prior.join([old.scaled(1 - weight), new.scaled(weight)])
+    return _add_beams(both) if both.on_beams else _compress(both)
+
+
+def _compress(prior: Prior) -> Prior:
+    """Return the same covariance with orthogonal columns at each path, less the negligible ones."""
+    uplink, power, parts = prior.uplink, prior.user_power, []
+    for user in range(uplink.users):
+        own = prior.of_user(user)
+        _, taps, path = own.paths
+        most = max(_PATHS_PER_USER, int(np.ptp(taps) * 2) if len(taps) else 0)
+        taps, _, number, missed = join_close(uplink, taps, np.bincount(path, own.power), JOIN * power[user], most)
+        root = own.vectors().T * np.sqrt(own.power)
+        least = uplink.antennas * LEAST_SHARE * power[user]
+        modes = [principal_modes(root[:, number[path] == index], least) for index in range(len(taps))]
+        part = modes_prior(uplink, user, taps, modes)
+        lost = own.unexplained.copy()
+        lost[user] += missed + max(own.power.sum() - part.power.sum(), 0)
+        parts.append(replace(part, unexplained=lost))
+    return Prior.join(parts)
+
+
+def _add_beams(prior: Prior) -> Prior:
+    keys = np.column_stack([prior.owner, prior.spatial, prior.tap])
+    _, first, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return replace(prior.take(first), variance=np.bincount(same.ravel(), prior.variance))

@@ -1,0 +1,114 @@
+"""The noise variance, measured in the directions and delays where no user has power."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.special
+
+from igops.arrays import Array, gaussian, squared_magnitude
+from igops.mimo.receiver.snapshots import mean_power
+from igops.mimo.statistics.posterior import Posterior
+from igops.mimo.statistics.prior import Prior
+from igops.mimo.statistics.route import Options
+from igops.mimo.system.pilots import pilot_groups
+
+# Noise-free input is given this share of its power, which single precision can still resolve.
+LEAST_NOISE = 1e-8
+_QUIET_SHARE = 4
+_MARGINS = (8, 32, 128)
+_LEAST_CELLS = 200  # which measure the noise to 0.3 dB
+
+
+def blind_noise_variance(received: Array) -> float:
+    """Return the noise variance of (snapshot, antenna, subcarrier) data, with no statistics.
+
+    One half of the data finds the quietest directions and the other measures them, so the choice does not
+    bias the result downward. Signal that reaches them biases it upward.
+    """
+    values = received.astype(np.complex128)
+    if values.shape[2] < 2:
+        return mean_power(values)
+    axis = 0 if len(values) > 1 else 2
+    known, held = (np.take(values, np.arange(first, values.shape[axis], 2), axis) for first in (0, 1))
+    quiet = _quietest(known.transpose(0, 2, 1))
+    known, held = quiet.conj().T @ known, quiet.conj().T @ held
+    if axis == 0:
+        held = held @ _quietest(known).conj()
+    return max(mean_power(held), LEAST_NOISE * mean_power(values))
+
+
+def _quietest(values: Array) -> Array:
+    """Return the weakest eigenvectors of the covariance along the last axis."""
+    rows = values.reshape(-1, values.shape[-1])
+    return np.linalg.eigh(rows.T @ rows.conj())[1][:, : max(1, rows.shape[1] // _QUIET_SHARE)]
+
+
+class NoiseMeter:
+    """Finds the noise variance of a few snapshots, down to one, with the help of the statistics."""
+
+    def __init__(self, prior: Prior, pilots: Array) -> None:
+        self._prior, self._pilots = prior, pilots
+
+    def measure(self, received: Array) -> float:
+        """Return the noise variance of (snapshot, antenna, subcarrier) data."""
+        space, frequency, signal = self._cells
+        power = squared_magnitude(space.conj().T @ received @ frequency.conj()).mean(axis=0)
+        least = LEAST_NOISE * max(power.mean(), signal.mean())
+        noise, leak, ceiling = max(power.mean(), least), np.inf, np.inf
+        # Maximum likelihood has a margin of 1. Wider ones use fewer cells, and keep errors in the statistics out.
+        for margin in _MARGINS:
+            level, weight = _quiet_level(power, signal, len(received), noise, margin, least)
+            if len(received) / np.sum(weight**2) < _LEAST_CELLS:
+                break
+            noise, leak, ceiling = level, float(np.sum(weight * signal)), float(np.sum(weight * power))
+            if leak < 0.05 * noise:
+                break
+        if leak > 0.3 * noise:
+            start = level if np.isinf(leak) else max(noise, 0.1 * leak)
+            noise = max(min(self._from_residual(received, start, least), ceiling), least)
+        return float(noise)
+
+    @cached_property
+    def _cells(self) -> tuple[Array, Array, Array]:
+        """The eigenvectors of the spatial and of the frequency covariance, and the signal power of each pair."""
+        prior, path = self._prior, self._prior.paths[2]
+        root = prior.vectors().astype(np.complex128) * np.sqrt(prior.power)[:, None]
+        space = np.linalg.eigh(root.T @ root.conj())[1]
+        per_path = np.zeros((len(prior.paths[0]), prior.uplink.antennas))
+        np.add.at(per_path, path, squared_magnitude(root @ space.conj()))
+        signatures = prior.signatures(self._pilots)
+        frequency = np.linalg.eigh((signatures * per_path.sum(axis=1)) @ signatures.conj().T)[1]
+        return space, frequency, per_path.T @ squared_magnitude(signatures.T @ frequency.conj())
+
+    def _from_residual(self, received: Array, noise: float, least: float) -> float:
+        """Where no cell is quiet, fit the signal and divide what is left by the dimensions that are left."""
+        probe = gaussian(np.random.default_rng(0), (1, *received.shape[1:]))
+        for _ in range(5):
+            posterior = Posterior(self._prior, self._pilots, noise, Options(plan_for=min(len(received), 4) + 1))
+            values = np.concatenate([received[:4], probe * np.sqrt(noise)])
+            residual = values - posterior.received(posterior.solve(values)[0])
+            left = np.vdot(probe, residual[-1:]).real / (np.sqrt(noise) * np.vdot(probe, probe).real)
+            before, noise = noise, max(mean_power(residual[:-1]) / max(left, 1e-3), least)
+            if abs(np.log(noise / before)) < 0.1:
+                break
+        return noise
+
+
+def _quiet_level(
+    power: Array, signal: Array, snapshots: int, noise: float, margin: float, least: float
+) -> tuple[float, Array]:
+    """Return the noise in the cells whose signal lies ``margin`` times below it, and the weights of the cells."""
+    # A cell far above what it should hold has a path that the statistics lack.
+    most = scipy.special.gammainccinv(snapshots, 1e-3) / snapshots
+    for _ in range(30):
+        likely = power <= max(power.min(), 1.2 * most * noise) + most * signal
+        weight = likely * (noise / (margin * signal + noise)) ** 2
+        weight /= weight.sum()
+        noise = max(float(np.sum(weight * (power - signal))), 0.3 * noise, least)
+    return noise, weight
+
+
+def measure_noise(prior: Prior, received: Array, pilots: Array) -> float:
+    """Return the noise variance of received snapshots, whose pilots may change."""
+    groups = pilot_groups(pilots, len(received))[:3]
+    return float(np.mean([NoiseMeter(prior, sent).measure(received[chosen]) for chosen, sent in groups]))

@@ -1,0 +1,67 @@
+"""One estimation problem: a prior, the pilots that were sent, and a noise variance."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from igops.arrays import Array, squared_magnitude
+from igops.mimo.statistics.prior import Prior
+from igops.mimo.statistics.route import Options, Route
+from igops.solver import Result
+
+# Solving for a column with an SNR of s gains s² of one strong column's error. Beams overlap, so they add up.
+_LEAST_SNR = {"beams": 0.01, "columns": 0.04}
+
+
+class Posterior:
+    """The columns worth solving for at this noise, and a solver prepared for them.
+
+    With ``literal``, the model is the paper's: every column stays, and unexplained power is ignored.
+    """
+
+    def __init__(
+        self, prior: Prior, pilots: Array, noise_variance: float, options: Options, *, literal: bool = False
+    ) -> None:
+        self.pilots, self._options = pilots, options
+        if not literal:
+            noise_variance += prior.allowance(pilots)
+            energy = prior.uplink.antennas * squared_magnitude(pilots).sum(axis=1)
+            snr = prior.power * energy[prior.owner] / (noise_variance + prior.unexplained_noise(pilots))
+            best = np.zeros(prior.uplink.users)
+            np.maximum.at(best, prior.owner, snr)
+            least = _LEAST_SNR["beams" if prior.on_beams else "columns"]
+            prior = prior.keep(snr >= least * np.minimum(best, 1)[prior.owner])
+            noise_variance += prior.unexplained_noise(pilots)
+        self.prior, self.noise_variance = prior, noise_variance
+        # Channels with path loss are tiny, and their fourth powers would underflow in single precision.
+        self._unit = float(np.sqrt(noise_variance))
+
+    @cached_property
+    def route(self) -> Route:
+        """The prepared solver. It works in units of the noise."""
+        return Route(self.prior, self.pilots, self.noise_variance, self._options)
+
+    def solve(self, received: Array, callback: Callable[[Array], object] | None = None) -> tuple[Array, Result]:
+        """Return the (N, snapshot) mean, in the precision of ``received``, and the solver's report."""
+        dtype = np.result_type(received, np.complex64)
+
+        def in_units(mean: Array) -> Array:
+            # A diverged run may pass the range of single precision, and must stay finite.
+            limit = np.sqrt(np.finfo(dtype).max)
+            peak = float(np.abs(mean).max(initial=0)) * self._unit
+            return (mean * (self._unit * min(1.0, float(limit) / max(peak, 1.0)))).astype(dtype, copy=False)
+
+        y = (received.reshape(len(received), -1) / self._unit).astype(dtype, copy=False).T
+        result = self.route.solve(y, None if callback is None else lambda mean: callback(in_units(mean)))
+        return in_units(result.mean), result
+
+    def received(self, coefficients: Array) -> Array:
+        """Return the noise-free (snapshot, antenna, subcarrier) signal of (N, snapshot) coefficients."""
+        gains = self.prior.path_gains(coefficients)
+        signatures = self._signatures.astype(gains.dtype, copy=False)
+        return (gains.reshape(len(gains), -1).T @ signatures.T).reshape(*gains.shape[1:], -1)
+
+    @cached_property
+    def _signatures(self) -> Array:
+        return self.prior.signatures(self.pilots)
