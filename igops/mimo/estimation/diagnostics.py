@@ -1,42 +1,56 @@
 """Warnings for received data that contradict the statistics."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.special
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.receiver.messages import name_users, warn
-from igops.mimo.statistics.learning.windows import all_taps, delay_spectrum, lateness, near
+from igops.mimo.estimation.reception import Reception
+from igops.mimo.receiver.messages import name_all, name_users, warn
+from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.statistics.posterior import Posterior
 from igops.mimo.statistics.prior import Prior
+from igops.mimo.system.delays import all_taps, near
 
 _CHANCE = 1e-7  # that fading alone passes a limit on a user's power
 _MARGIN = 2.0  # on top of that, for statistics that are learned and not known
+_WORTH_A_WORD = 10  # times the usual noise
 
 
-def check_fit(posterior: Posterior, received: Array, channels: Array, noise: float) -> None:
-    """Warn if the estimate of a few snapshots, or what it leaves over, is not what the statistics predict."""
-    residual = received.copy()
-    for user, pilot in enumerate(posterior.pilots.astype(channels.dtype)):
-        residual -= channels[:, user] * pilot
-    for message in (_power_message(posterior, channels), _residual_message(posterior, residual, noise)):
+def check_fit(prior: Prior, posterior: Posterior, residual: Array, channels: Array, noise: float) -> None:
+    """Warn if the estimate of a few snapshots, or what its columns leave over, is not what the statistics predict."""
+    for message in (_power_message(prior, posterior, channels), _residual_message(prior, posterior, residual, noise)):
         if message:
             warn(message)
 
 
-def _resolved(posterior: Posterior) -> Array:
-    """Return the share of each column, (N,), that would be recovered if it were alone."""
-    prior = posterior.prior
-    energy = prior.uplink.antennas * squared_magnitude(posterior.pilots).sum(axis=1)
-    snr = prior.power * energy[prior.owner] / posterior.noise_variance
-    return snr / (1 + snr)
+def report_faults(receptions: list[Reception]) -> None:
+    """Warn of the faults in the receiver that have been weighted out, since someone may want to mend them."""
+    dead: set[int] = set()
+    noisy: set[int] = set()
+    spurs: set[int] = set()
+    for reception in receptions:
+        noise = reception.noise
+        dead.update(np.flatnonzero(reception.gains == 0))
+        spurs.update(reception.grid.band.indices[noise.tones > _WORTH_A_WORD])
+        if noise.whitener is not None:  # one antenna's own noise, and not interference that all of them hear
+            noisy.update(np.flatnonzero(squared_magnitude(noise.whitener).sum(axis=0) < 1 / _WORTH_A_WORD))
+    found = [
+        f"{what} on {name_all(noun, sorted(places))}"
+        for what, noun, places in (("no signal", "antenna", dead), ("strong noise", "antenna", noisy - dead), ("a spur", "subcarrier", spurs))
+        if places
+    ]  # fmt: skip
+    if found:
+        warn(f"There is {'; '.join(found)}. The estimate allows for that. Check the receiver.")
 
 
-def _power_message(posterior: Posterior, channels: Array) -> str:
+def _power_message(whole: Prior, posterior: Posterior, channels: Array) -> str:
     prior = posterior.prior
-    expected = np.maximum(prior.user_power, 1e-300)
+    expected = np.maximum(whole.user_power, 1e-300)
     parts = channels.view(channels.real.dtype).reshape(*channels.shape[:2], -1)
     found = np.einsum("ski,ski->k", parts, parts, dtype=np.float64) / channels[:, 0].size
-    share = prior.power * _resolved(posterior) / expected[prior.owner]
+    share = prior.power * posterior.resolved / expected[prior.owner]
     visible = prior.per_user(share)
     # Snapshots may fade together, so they count as one. Neighbouring columns fade together too.
     overlap = np.prod(prior.uplink.fine_factors) if prior.on_beams else 3
@@ -61,24 +75,25 @@ def _power_message(posterior: Posterior, channels: Array) -> str:
     )
 
 
-def _residual_message(posterior: Posterior, residual: Array, noise: float) -> str:
-    prior, pilots = posterior.prior, posterior.pilots
-    residual = residual.astype(np.complex128)
-    power = float(np.vdot(residual, residual).real / residual.size)
-    floor = noise + prior.unexplained_noise(pilots)
+def _residual_message(whole: Prior, posterior: Posterior, residual: Array, noise: float) -> str:
+    pilots, sounded = posterior.pilots, posterior.pilots.any(axis=0)
+    prior = replace(whole, unexplained=np.maximum(whole.unexplained, posterior.prior.unexplained))
+    residual, size = residual.astype(np.complex128) * sounded, residual[..., sounded].size
+    power = float(np.vdot(residual, residual).real / size)
+    floor = noise + prior.unexplained_noise(pilots[:, sounded])
     # An estimate takes the noise out of no more dimensions than it resolves.
-    free = residual[0].size - _resolved(posterior).sum()
-    if free > 30 and power < 0.2 * noise * free / residual[0].size:
+    free = (size / len(residual)) - posterior.resolved.sum()
+    if free > 30 and power < 0.2 * noise * free / (size / len(residual)):
         return (
             f"The data hold far less noise than the noise variance of {noise:.3g}. Give a "
             "variance and not an SNR in decibels, or leave it out to have it measured."
         )
-    if power < floor * (1 + 4 / np.sqrt(residual.size)):
+    if power < floor * (1 + 4 / np.sqrt(size)):
         return ""
     if message := _stray_path_message(prior, pilots, residual, floor):
         return message
     signal = prior.received_power(pilots)
-    if power < (_MARGIN + 8 / np.sqrt(residual.size)) * floor + 2 * (floor - noise) + 2e-3 * signal:
+    if power < (_MARGIN + 8 / np.sqrt(size)) * floor + 2 * (floor - noise) + 2e-3 * signal:
         return ""
     return (
         f"What the estimate leaves unexplained is {10 * np.log10(power / floor):.0f} dB above the noise. Check "
@@ -89,13 +104,13 @@ def _residual_message(posterior: Posterior, residual: Array, noise: float) -> st
 def _stray_path_message(prior: Prior, pilots: Array, residual: Array, floor: float) -> str:
     uplink = prior.uplink
     taps, energy = all_taps(uplink), np.maximum(squared_magnitude(pilots).sum(axis=1), 1e-300)
-    spectrum = delay_spectrum(uplink, residual, pilots) / energy[:, None]
+    spectrum = delay_spectrum(uplink, residual, pilots)[:, taps.astype(int)] / energy[:, None]
     peak = spectrum.max()
     if peak < (3 + 30 / (len(residual) * uplink.antennas)) * max(floor, np.median(spectrum)):
         return ""
     # Users who share a root all see the same peak. The likeliest have it in or just after their window.
     users, positions = np.nonzero(spectrum > 0.9 * peak)
-    late = lateness(uplink, taps[positions])
+    late = np.maximum(taps[positions] - (uplink.taps - 1), 0) + 3 * np.maximum(-taps[positions], 0)
     suspects: dict[int, float] = {}
     for index in np.lexsort((-spectrum[users, positions], late // uplink.taps)):
         if late[index] <= late.min() + uplink.taps:
@@ -107,10 +122,11 @@ def _stray_path_message(prior: Prior, pilots: Array, residual: Array, floor: flo
     who = " or from ".join(f"user {user} at {suspects[user] * 1e6:.2f} µs" for user in named)
     # Power left at a delay that the statistics have must have come from another direction.
     known = any(
-        near(prior.of_user(user).tap, np.array([suspects[user] / uplink.tap_spacing]), 1).any() for user in named
+        near(prior.of_users(user).tap, np.array([suspects[user] / uplink.tap_spacing]), 1).any() for user in named
     )
     return (
         f"A path that the statistics lack arrives from {who}. "
         f"{'Check the order of the antennas, or update' if known else 'Update'} the statistics, from channels or from "
-        "pilots that change between snapshots."
+        "pilots that change between snapshots. A user of another cell with the same pilot would look the same, and is "
+        "then part of the estimate."
     )

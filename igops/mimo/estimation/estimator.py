@@ -1,29 +1,31 @@
 """Channel estimates, and their expected error, from received pilots and learned statistics."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
-from igops.arrays import Array, gaussian, squared_magnitude
+from igops.arrays import Array
 from igops.errors import InputError
-from igops.mimo.estimation.diagnostics import check_fit
-from igops.mimo.receiver.snapshots import SnapshotReader, one_variance
+from igops.mimo.estimation.batch import BatchEstimate, PreparedSolver, estimate_batch
+from igops.mimo.estimation.diffuse import DiffusePart
+from igops.mimo.estimation.reception import Reception
+from igops.mimo.receiver.noise import LEAST_NOISE
+from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, one_variance
 from igops.mimo.statistics.learned import Statistics, prior_of
-from igops.mimo.statistics.noise import LEAST_NOISE, NoiseMeter, measure_noise
-from igops.mimo.statistics.posterior import Posterior
+from igops.mimo.statistics.noise import NoiseMeter, measure_noise
 from igops.mimo.statistics.route import Options
 from igops.mimo.system.pilots import pilot_groups, pilot_matrix
 from igops.resources import require_memory
-from igops.solver import Result
 from igops.solver.result import worst_result
 from igops.splits import Split
 
+_Kept = TypeVar("_Kept")
 _KEPT_SOLVERS = 8
-_CHECKED_SNAPSHOTS = 4
 _MEASURED_SNAPSHOTS = 32
-_ERROR_DRAWS = 16
+_ERROR_DRAWS, _FEW_DRAWS = 16, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class ChannelEstimate:
     noise_variance
         As given, or as found in the data.
     converged, iterations, status
-        As in ``Result``. Where the pilots change, those of the worst snapshot.
+        As in ``Result``. Those of the worst snapshot.
     method
         The split or the direct solve that ran.
     """
@@ -49,6 +51,19 @@ class ChannelEstimate:
     iterations: int
     status: str
     method: str
+    _expected_error: Callable[[], Array] | None = field(default=None, repr=False)
+
+    @cached_property
+    def expected_error(self) -> Array:
+        """(snapshot, user), or (user,) for one snapshot: the NMSE to expect, as a ratio, given that snapshot.
+
+        It covers the subcarriers from the lowest to the highest that anyone sounded. It costs a few more solves,
+        so it is found when it is first read.
+        """
+        return np.full(self.channels.shape[:-2], np.nan) if self._expected_error is None else self._expected_error()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"expected_error": self.expected_error} | vars(self) | {"_expected_error": None}
 
 
 class ChannelEstimator:
@@ -70,6 +85,9 @@ class ChannelEstimator:
         snapshots have come to repay it.
     check
         Give a ``ModelWarning`` when the data contradict the statistics.
+    adapt
+        Fit timing, antennas, noise and missing paths to each snapshot that the statistics do not explain. Without
+        it, and in the paper's model, the estimate is linear in the data.
     """
 
     def __init__(
@@ -82,6 +100,7 @@ class ChannelEstimator:
         max_iterations: int | None = None,
         plan_for: int | None = None,
         check: bool = True,
+        adapt: bool = True,
     ) -> None:
         if not isinstance(statistics, Statistics):
             raise InputError(f"statistics must come from igops.learn, not be a {type(statistics).__name__}.")
@@ -89,8 +108,10 @@ class ChannelEstimator:
         self._options = Options(split, damping, tol, max_iterations, plan_for)
         self._prior = prior_of(statistics)
         self._meter = NoiseMeter(self._prior, statistics.uplink.pilots)
-        self._posteriors: dict[tuple[float, bytes], Posterior] = {}
-        self._errors: dict[tuple[float, bytes], tuple[Array, Array, Array]] = {}
+        self._adapt = adapt and statistics.kind != "paper"
+        self._solvers: dict[tuple[float, bytes], PreparedSolver] = {}
+        self._grids: dict[bytes, DiffusePart] = {}
+        self._errors: dict[tuple[float, bytes, int], tuple[Array, Array, Array]] = {}
 
     def estimate(
         self,
@@ -111,44 +132,59 @@ class ChannelEstimator:
         pilots
             (user, subcarrier) or (snapshot, user, subcarrier), if not the uplink's own.
         callback
-            Called with the channels after each iteration.
+            Called with the channels after each iteration, before any snapshot is adapted to.
         """
         uplink = self.statistics.uplink
         recording = SnapshotReader(uplink, "received", received, pilots)
         values = recording.read(0, recording.snapshots)
         require_memory(values.nbytes * uplink.users, "The channels", "Pass fewer snapshots at a time.")
+        sent = heard_pilots(values, recording.pilots)
+        if not np.all(sounded := sent.any(axis=-2)):
+            values = values * sounded[..., None, :]
         if noise_variance is None:
-            noise = self._measure(values, recording.pilots)
+            noise = self._measure(values, sent)
             # Steps of 0.25 dB cost no accuracy, and let the chunks of a recording share a solver.
             unit = self._prior.user_power.mean()
-            solved_at = float(unit * 10 ** (np.round(40 * np.log10(noise / unit)) / 40))
+            solved_at = float(unit * 10 ** (np.round(40 * np.log10(noise / unit)) / 40)) if noise else 0.0
         else:
             noise = solved_at = one_variance(noise_variance, allow_zero=True)
 
-        groups = pilot_groups(recording.pilots, len(values))
-        if callback is not None and len(groups) > 1:
+        if callback is not None and len(pilot_groups(recording.pilots, 1)) > 1:
             raise InputError("callback needs the same pilots in every snapshot. Pass one snapshot at a time.")
-        axis = 0 if recording.single else slice(None)
-        if len(groups) == 1:
-            report = None if callback is None else lambda channels: callback(channels[axis])
-            posterior = self._posterior(solved_at, groups[0][1])
-            channels, worst, method = self._solve(posterior, values, solved_at, report, self._check)
-        else:
-            channels = np.empty((len(values), uplink.users, *values.shape[1:]), values.dtype)
-            results: list[Result] = []
-            for chosen, sent in groups:
-                check = self._check and not results
-                if len(groups) <= _KEPT_SOLVERS:
-                    posterior = self._posterior(solved_at, sent)
-                else:  # it would be forgotten before its next use
-                    posterior = self._prepare(solved_at, sent, replace(self._options, plan_for=len(chosen)))
-                channels[chosen], result, method = self._solve(posterior, values[chosen], solved_at, None, check)
-                results.append(result)
-            worst = worst_result(results)
-        return ChannelEstimate(channels[axis], noise, worst.converged, worst.iterations, worst.status, method)
+        axis, groups = 0 if recording.single else slice(None), pilot_groups(sent, len(values))
+        report = None if callback is None or len(groups) > 1 else lambda channels: callback(channels[axis])
+        channels = np.empty((len(values) if len(groups) > 1 else 0, uplink.users, *values.shape[1:]), values.dtype)
+        batches: list[BatchEstimate] = []
+        warned = False
+        for chosen, own in groups:
+            if len(groups) <= _KEPT_SOLVERS:
+                solver = self._solver(solved_at, own)
+            else:  # it would be forgotten before its next use
+                solver = self._prepare(solved_at, own, replace(self._options, plan_for=len(chosen)))
+            some = values if len(groups) == 1 else values[chosen]
+            options = self._options if self._adapt else None
+            found, batch = estimate_batch(solver, some, options, report, told=noise_variance is not None)
+            if self._check and not warned and own.any() and (batch.adapted or not batches):
+                warned = batch.warn(solver, some, found)
+            if len(groups) == 1:
+                channels = found
+            else:
+                channels[chosen] = found
+            batches.append(batch)
+
+        if noise_variance is None:  # a fault that has been weighted out may have raised the first measure
+            levels = np.concatenate([batch.noise for batch, (_, own) in zip(batches, groups, strict=True) if own.any()] or [[0]])  # fmt: skip
+            noise = float(levels.mean()) if levels.mean() < 0.9 * noise else noise
+        worst = worst_result(batch.result for batch in batches)
+        method = next(batch.method for batch in batches if batch.result is worst)
+        expected = partial(self._expected_errors, solved_at, groups, batches, axis)
+        return ChannelEstimate(channels[axis], noise, worst.converged, worst.iterations, worst.status, method, expected)
 
     def expected_error(self, noise_variance: float, *, pilots: Any = None) -> Array:
-        """Return each user's expected squared error over its mean power, (user,), unexplained power included."""
+        """Return each user's expected squared error over its mean power, (user,), unexplained power included.
+
+        This is for a snapshot that fits the statistics. ``ChannelEstimate.expected_error`` is for the one at hand.
+        """
         _, frequency, lost = self._error_profiles(noise_variance, pilots)
         power, error = self._prior.user_power, frequency.mean(axis=1) + lost
         return np.divide(error, power, out=np.ones_like(power), where=power > 0)
@@ -162,60 +198,47 @@ class ChannelEstimator:
         step = -(-len(values) // _MEASURED_SNAPSHOTS)
         if pilots.ndim == 2 and np.array_equal(pilots, self.statistics.uplink.pilots):
             return self._meter.measure(values[::step])
-        return measure_noise(self._prior, values[::step], pilots if pilots.ndim == 2 else pilots[::step])
+        if pilots.ndim == 2:
+            return measure_noise(self._prior, values[::step], pilots)
+        chosen = np.flatnonzero(pilots.any(axis=(1, 2)))[::step]
+        return measure_noise(self._prior, values[chosen], pilots[chosen])
 
-    def _solve(
-        self,
-        posterior: Posterior,
-        values: Array,
-        noise: float,
-        callback: Callable[[Array], object] | None,
-        check: bool,
-    ) -> tuple[Array, Result, str]:
-        to_channels = posterior.prior.channels
-        mean, result = posterior.solve(values, callback and (lambda mean: callback(to_channels(mean))))
-        channels = to_channels(mean)
-        # What an unfinished iteration leaves over says nothing about the statistics.
-        if check and result.converged:
-            some = slice(None, None, -(-len(values) // _CHECKED_SNAPSHOTS))
-            check_fit(posterior, values[some], channels[some], noise)
-        return channels, result, posterior.route.method
-
-    def _posterior(self, noise: float, pilots: Array) -> Posterior:
+    def _solver(self, noise: float, pilots: Array) -> PreparedSolver:
         key = noise, pilots.tobytes()
-        posterior = self._posteriors.pop(key, None) or self._prepare(noise, pilots, self._options)
-        self._posteriors[key] = posterior
-        if len(self._posteriors) > _KEPT_SOLVERS:
-            del self._posteriors[next(iter(self._posteriors))]
-        return posterior
+        solver = self._solvers.pop(key, None) or self._prepare(noise, pilots, self._options)
+        return _remember(self._solvers, key, solver)
 
-    def _prepare(self, noise: float, pilots: Array, options: Options) -> Posterior:
-        noise = max(noise, LEAST_NOISE * self._prior.received_power(pilots))
-        return Posterior(self._prior, pilots, noise, options, literal=self.statistics.kind == "paper")
+    def _prepare(self, noise: float, pilots: Array, options: Options) -> PreparedSolver:
+        prior, key = self._prior, pilots.tobytes()
+        grid = _remember(self._grids, key, self._grids.pop(key, None) or DiffusePart.empty(prior, pilots))
+        noise = max(noise, LEAST_NOISE * prior.received_power(pilots if pilots.any() else prior.uplink.pilots))
+        reception = Reception.ordinary(prior, pilots, noise, grid)
+        return PreparedSolver(reception, options, literal=self.statistics.kind == "paper")
+
+    def _expected_errors(
+        self, noise: float, groups: list[tuple[Array, Array]], batches: list[BatchEstimate], axis: int | slice
+    ) -> Array:
+        result = np.empty((sum(len(chosen) for chosen, _ in groups), self._prior.uplink.users))
+        draws = _ERROR_DRAWS if len(groups) <= _KEPT_SOLVERS else _FEW_DRAWS
+        for (chosen, pilots), batch in zip(groups, batches, strict=True):
+            result[chosen] = batch.expected_error(partial(self._profiles, noise, pilots, draws))
+        return result[axis]
 
     def _error_profiles(self, noise_variance: float, pilots: Any) -> tuple[Array, Array, Array]:
-        """Return the error's shape, (user, antenna), its size, (user, subcarrier), and the unsolved power, (user,).
-
-        Channels are drawn from the prior and estimated. A user's error is a sum over many columns, so a few
-        draws give it to a few percent, with no N×N matrix.
-        """
         own = self.statistics.uplink.pilots
         sent = own if pilots is None else pilot_matrix(pilots, own.shape)
-        noise = one_variance(noise_variance, allow_zero=True)
-        key = noise, sent.tobytes()
-        if key not in self._errors:
-            # A solver of its own, so that asking leaves later estimates as they would have been.
-            posterior = self._prepare(noise, sent, Options(plan_for=_ERROR_DRAWS))
-            prior, rng = posterior.prior, np.random.default_rng(0)
-            truth = np.sqrt(prior.variance)[:, None] * gaussian(rng, (len(prior.variance), _ERROR_DRAWS))
-            values = posterior.received(truth)
-            values += np.sqrt(max(posterior.noise_variance, noise + prior.unexplained_noise(sent))) * gaussian(
-                rng, values.shape
-            )
-            miss = posterior.solve(values)[0] - truth
-            error = sum(squared_magnitude(prior.channels(draw[:, None])[0]) for draw in miss.T) / _ERROR_DRAWS
-            space = np.mean(error, axis=2)
-            space /= np.maximum(space.mean(axis=1, keepdims=True), 1e-300)
-            self._errors = dict(list(self._errors.items())[-_KEPT_SOLVERS:])
-            self._errors[key] = space, np.mean(error, axis=1), prior.unexplained
-        return self._errors[key]
+        return self._profiles(one_variance(noise_variance, allow_zero=True), sent, _ERROR_DRAWS)
+
+    def _profiles(self, noise: float, pilots: Array, draws: int) -> tuple[Array, Array, Array]:
+        key = noise, pilots.tobytes(), draws
+        # A solver of its own, so that asking leaves later estimates as they would have been.
+        found = self._errors.pop(key, None) or self._prepare(noise, pilots, Options(plan_for=draws)).error_profiles(draws)
+        return _remember(self._errors, key, found)
+
+
+def _remember(cache: dict[Any, _Kept], key: Any, value: _Kept) -> _Kept:
+    """Put a value last in a cache, and forget the oldest."""
+    cache[key] = value
+    if len(cache) > _KEPT_SOLVERS:
+        del cache[next(iter(cache))]
+    return value

@@ -5,10 +5,20 @@ from collections.abc import Iterable
 from igops.errors import ModelWarning, warn_caller
 
 
+_MOST_NAMED = 24
+
+
+def name_all(noun: str, numbers: Iterable[int]) -> str:
+    """Return "antenna 3" or "antennas 3, 5 and 8"."""
+    names = [str(number) for number in numbers]
+    if len(names) > _MOST_NAMED:
+        names = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} more"]
+    return f"{noun} {names[0]}" if len(names) == 1 else f"{noun}s {', '.join(names[:-1])} and {names[-1]}"
+
+
 def name_users(users: Iterable[int]) -> str:
     """Return "user 3" or "users 3, 5 and 8"."""
-    names = [str(user) for user in users]
-    return f"user {names[0]}" if len(names) == 1 else f"users {', '.join(names[:-1])} and {names[-1]}"
+    return name_all("user", users)
 
 
 def warn(message: str) -> None:

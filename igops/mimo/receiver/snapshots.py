@@ -68,3 +68,14 @@ def mean_power(values: Array) -> float:
         wide = snapshot.astype(np.complex128)
         total += np.vdot(wide, wide).real
     return float(total / values.size)
+
+
+def heard_pilots(received: Array, pilots: Array) -> Array:
+    """Return the pilots with zeros wherever every antenna holds an exact zero.
+
+    Noise never gives that. The receiver has blanked the tone, or lost the snapshot, so it says nothing of a channel.
+    """
+    heard = received.any(axis=1)  # (snapshot, subcarrier)
+    if np.all(heard | ~pilots.any(axis=-2)):
+        return pilots
+    return pilots * (heard[0] if pilots.ndim == 2 and np.all(heard == heard[0]) else heard[:, None])

@@ -111,7 +111,7 @@ class Statistics:
         """Return A, which takes the unknowns to ``received.ravel()``. ``pilots`` is (user, subcarrier)."""
         own = self.uplink.pilots
         sent = own if pilots is None else pilot_matrix(pilots, own.shape)
-        return self._prior.operator(sent, complex_dtype(dtype))
+        return self._prior.operator(self._prior.signatures(sent), complex_dtype(dtype))
 
     def channels(self, mean: Any) -> Array:
         """Return ([snapshot,] user, antenna, subcarrier) channels for (N,) or (N, snapshot) unknowns."""

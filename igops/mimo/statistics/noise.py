@@ -6,52 +6,27 @@ import numpy as np
 import scipy.special
 
 from igops.arrays import Array, gaussian, squared_magnitude
+from igops.mimo.receiver.noise import LEAST_NOISE
 from igops.mimo.receiver.snapshots import mean_power
 from igops.mimo.statistics.posterior import Posterior
 from igops.mimo.statistics.prior import Prior
 from igops.mimo.statistics.route import Options
 from igops.mimo.system.pilots import pilot_groups
 
-# Noise-free input is given this share of its power, which single precision can still resolve.
-LEAST_NOISE = 1e-8
-_QUIET_SHARE = 4
 _MARGINS = (8, 32, 128)
 _LEAST_CELLS = 200  # which measure the noise to 0.3 dB
-
-
-def blind_noise_variance(received: Array) -> float:
-    """Return the noise variance of (snapshot, antenna, subcarrier) data, with no statistics.
-
-    One half of the data finds the quietest directions and the other measures them, so the choice does not
-    bias the result downward. Signal that reaches them biases it upward.
-    """
-    values = received.astype(np.complex128)
-    if values.shape[2] < 2:
-        return mean_power(values)
-    axis = 0 if len(values) > 1 else 2
-    known, held = (np.take(values, np.arange(first, values.shape[axis], 2), axis) for first in (0, 1))
-    quiet = _quietest(known.transpose(0, 2, 1))
-    known, held = quiet.conj().T @ known, quiet.conj().T @ held
-    if axis == 0:
-        held = held @ _quietest(known).conj()
-    return max(mean_power(held), LEAST_NOISE * mean_power(values))
-
-
-def _quietest(values: Array) -> Array:
-    """Return the weakest eigenvectors of the covariance along the last axis."""
-    rows = values.reshape(-1, values.shape[-1])
-    return np.linalg.eigh(rows.T @ rows.conj())[1][:, : max(1, rows.shape[1] // _QUIET_SHARE)]
 
 
 class NoiseMeter:
     """Finds the noise variance of a few snapshots, down to one, with the help of the statistics."""
 
     def __init__(self, prior: Prior, pilots: Array) -> None:
-        self._prior, self._pilots = prior, pilots
+        self._prior, self._pilots, self._tones = prior, pilots, pilots.any(axis=0)
 
     def measure(self, received: Array) -> float:
         """Return the noise variance of (snapshot, antenna, subcarrier) data."""
         space, frequency, signal = self._cells
+        received = received[..., self._tones]
         power = squared_magnitude(space.conj().T @ received @ frequency.conj()).mean(axis=0)
         least = LEAST_NOISE * max(power.mean(), signal.mean())
         noise, leak, ceiling = max(power.mean(), least), np.inf, np.inf
@@ -76,17 +51,18 @@ class NoiseMeter:
         space = np.linalg.eigh(root.T @ root.conj())[1]
         per_path = np.zeros((len(prior.paths[0]), prior.uplink.antennas))
         np.add.at(per_path, path, squared_magnitude(root @ space.conj()))
-        signatures = prior.signatures(self._pilots)
+        signatures = prior.signatures(self._pilots)[self._tones]
         frequency = np.linalg.eigh((signatures * per_path.sum(axis=1)) @ signatures.conj().T)[1]
         return space, frequency, per_path.T @ squared_magnitude(signatures.T @ frequency.conj())
 
     def _from_residual(self, received: Array, noise: float, least: float) -> float:
         """Where no cell is quiet, fit the signal and divide what is left by the dimensions that are left."""
         probe = gaussian(np.random.default_rng(0), (1, *received.shape[1:]))
+        options = Options(plan_for=min(len(received), 4) + 1)
         for _ in range(5):
-            posterior = Posterior(self._prior, self._pilots, noise, Options(plan_for=min(len(received), 4) + 1))
+            posterior = Posterior(self._prior, self._pilots, noise, options, right=lambda rows: rows[self._tones])
             values = np.concatenate([received[:4], probe * np.sqrt(noise)])
-            residual = values - posterior.received(posterior.solve(values)[0])
+            residual = values - posterior.received(posterior.solve(values)[0])[..., self._tones]
             left = np.vdot(probe, residual[-1:]).real / (np.sqrt(noise) * np.vdot(probe, probe).real)
             before, noise = noise, max(mean_power(residual[:-1]) / max(left, 1e-3), least)
             if abs(np.log(noise / before)) < 0.1:
@@ -110,5 +86,7 @@ def _quiet_level(
 
 def measure_noise(prior: Prior, received: Array, pilots: Array) -> float:
     """Return the noise variance of received snapshots, whose pilots may change."""
-    groups = pilot_groups(pilots, len(received))[:3]
+    groups = [group for group in pilot_groups(pilots, len(received)) if group[1].any()][:3]
+    if not groups:
+        return 0.0
     return float(np.mean([NoiseMeter(prior, sent).measure(received[chosen]) for chosen, sent in groups]))

@@ -1,7 +1,7 @@
 """The prior that every kind of learning gives: independent columns, each a spatial vector at a delay."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import pairwise
 
@@ -23,7 +23,11 @@ _MOST_ALLOWANCE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """User k's channel is Σ hₙ · spatialₙ · u(tapₙ)ᵀ over the columns n that k owns, hₙ ~ CN(0, varianceₙ)."""
+    """User k's channel is Σ hₙ · spatialₙ · u(tapₙ)ᵀ over the columns n that k owns, hₙ ~ CN(0, varianceₙ).
+
+    A column may have a shape over the tones, which multiplies u. In each snapshot, the whole channel may be
+    delayed a little, and a diffuse part may be added that is white over the antennas and lies at the columns' delays.
+    """
 
     uplink: Uplink
     owner: Array  # (N,), ascending
@@ -31,6 +35,15 @@ class Prior:
     variance: Array  # (N,)
     spatial: Array  # (N,) beam numbers, or (N, antenna) vectors with entries of unit mean power
     unexplained: Array  # (user,): power per antenna and subcarrier that no column holds
+    diffuse: Array = field(default_factory=lambda: np.zeros(()))  # (user,): the part of that which is diffuse
+    timing_spread: Array = field(default_factory=lambda: np.zeros(()))  # (user,): the rms of that delay, in taps
+    shape: Array = field(default_factory=lambda: np.zeros((), int))  # (N,): 0 for none, or a row of shapes from 1
+    shapes: Array = field(default_factory=lambda: np.zeros(0))  # (shape, subcarrier), of unit mean power
+
+    def __post_init__(self) -> None:
+        for name, size in (("diffuse", self.uplink.users), ("timing_spread", self.uplink.users), ("shape", len(self.tap))):
+            object.__setattr__(self, name, np.broadcast_to(getattr(self, name), size))
+        object.__setattr__(self, "shapes", self.shapes.reshape(-1, self.uplink.subcarriers))
 
     @classmethod
     def empty(cls, uplink: Uplink, *, on_beams: bool) -> "Prior":
@@ -42,6 +55,7 @@ class Prior:
     def join(cls, parts: Sequence["Prior"]) -> "Prior":
         """Return the prior of the sum of independent channels."""
         on_beams = all(part.on_beams for part in parts)
+        before = np.cumsum([0, *(len(part.shapes) for part in parts)])
         joined = cls(
             parts[0].uplink,
             np.concatenate([part.owner for part in parts]),
@@ -49,6 +63,10 @@ class Prior:
             np.concatenate([part.variance if on_beams else part.power for part in parts]),
             np.concatenate([part.spatial if on_beams else part.vectors() for part in parts]),
             np.sum([part.unexplained for part in parts], axis=0),
+            np.sum([part.diffuse for part in parts], axis=0),
+            np.max([part.timing_spread for part in parts], axis=0),
+            np.concatenate([part.shape + start * (part.shape > 0) for part, start in zip(parts, before, strict=False)]),
+            np.concatenate([part.shapes for part in parts]),
         )
         return joined.take(np.argsort(joined.owner, kind="stable"))
 
@@ -70,10 +88,11 @@ class Prior:
 
     @cached_property
     def paths(self) -> tuple[Array, Array, Array]:
-        """The distinct (user, tap) pairs: their users (path,), their taps (path,), and each column's (N,)."""
+        """The distinct (user, tap, shape): their users (path,), their taps (path,), and each column's (N,)."""
         taps, position = np.unique(self.tap, return_inverse=True)
-        pairs, path = np.unique(self.owner * len(taps) + position, return_inverse=True)
-        return pairs // max(len(taps), 1), taps[pairs % max(len(taps), 1)], path
+        keys = (self.owner * len(taps) + position) * (len(self.shapes) + 1) + self.shape
+        _, first, path = np.unique(keys, return_index=True, return_inverse=True)
+        return self.owner[first], self.tap[first], path
 
     def per_user(self, values: Array) -> Array:
         """Add up (N,) values by owner."""
@@ -92,18 +111,22 @@ class Prior:
 
     def take(self, columns: Array) -> "Prior":
         """Return the given columns alone, with ``unexplained`` as it is."""
+        used, shape = np.unique(np.r_[0, self.shape[columns]], return_inverse=True)
         return replace(
             self,
+            shape=shape[1:],
+            shapes=self.shapes[used[1:] - 1],
             owner=self.owner[columns],
             tap=self.tap[columns],
             variance=self.variance[columns],
             spatial=self.spatial[columns],
         )
 
-    def of_user(self, user: int) -> "Prior":
+    def of_users(self, users: Array | int) -> "Prior":
         """Return the prior with the other users silent."""
-        lost = self.unexplained * (np.arange(self.uplink.users) == user)
-        return replace(self.take(np.flatnonzero(self.owner == user)), unexplained=lost)
+        chosen = np.isin(np.arange(self.uplink.users), users)
+        own = self.take(np.flatnonzero(chosen[self.owner]))
+        return replace(own, **{name: getattr(self, name) * chosen for name in ("unexplained", "diffuse", "timing_spread")})
 
     def keep(self, mask: Array) -> "Prior":
         """Return the columns of a mask, and count the power of the others as unexplained."""
@@ -119,7 +142,7 @@ class Prior:
 
     def scaled(self, factor: float) -> "Prior":
         """Return the prior of a channel with ``factor`` times the power."""
-        return replace(self, variance=self.variance * factor, unexplained=self.unexplained * factor)
+        return replace(self, variance=self.variance * factor, unexplained=self.unexplained * factor, diffuse=self.diffuse * factor)
 
     def received_power(self, pilots: Array) -> float:
         """Return the mean power of all users in one received entry, under ([snapshot,] user, subcarrier) pilots."""
@@ -137,11 +160,15 @@ class Prior:
         """Return what each of ``paths`` puts on the subcarriers, (subcarrier, path)."""
         return (pilots[self.paths[0]] * self._delays).T
 
-    def operator(self, pilots: Array, dtype: DTypeLike = np.complex128) -> pylops.LinearOperator:
-        """Return A for (user, subcarrier) pilots."""
-        right, path = self.signatures(pilots).astype(dtype), self.paths[2]
+    def operator(self, signatures: Array, dtype: DTypeLike = np.complex128, left: Array | None = None) -> pylops.LinearOperator:
+        """Return A for the ``signatures`` of the paths, and for antennas that have gone through the matrix ``left``."""
+        right, path = signatures.astype(dtype), self.paths[2]
         if not self.on_beams:
-            return KhatriRao(self.spatial.T.astype(dtype), right, right_columns=path)
+            vectors = self.spatial.T if left is None else left @ self.spatial.T
+            return KhatriRao(vectors.astype(dtype), right, right_columns=path)
+        if left is not None:
+            beams = (left @ self.beam_vectors().T).astype(dtype)
+            return KhatriRao(beams, right, left_columns=self.spatial, right_columns=path)
         beams = Kronecker(*(factor.astype(dtype) for factor in self.uplink.steering()))
         return KhatriRao(beams, right, left_columns=self.spatial, right_columns=path)
 
@@ -151,7 +178,10 @@ class Prior:
 
     def channels(self, coefficients: Array) -> Array:
         """Return (snapshot, user, antenna, subcarrier) channels for (N, snapshot) coefficients."""
-        uplink, gains = self.uplink, self.path_gains(coefficients)
+        uplink = self.uplink
+        if not len(self.tap):
+            return np.zeros((coefficients.shape[1], uplink.users, uplink.antennas, uplink.subcarriers), coefficients.dtype)
+        gains = self.path_gains(coefficients)
         delays = self._delays.astype(gains.dtype, copy=False)
         result = np.empty((gains.shape[1], uplink.users, uplink.antennas, uplink.subcarriers), gains.dtype)
         for user, own in enumerate(self._users_paths):
@@ -170,7 +200,10 @@ class Prior:
     @cached_property
     def _delays(self) -> Array:
         taps, position = np.unique(self.paths[1], return_inverse=True)
-        return np.ascontiguousarray(self.uplink.delay_matrix(taps).T)[position]
+        delays = np.ascontiguousarray(self.uplink.delay_matrix(taps).T)[position]
+        shaped = self.shape > 0
+        delays[self.paths[2][shaped]] *= self.shapes[self.shape[shaped] - 1]
+        return delays
 
     @cached_property
     def _path_sums(self) -> GroupedSums:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+import pylops
 
 from igops.arrays import Array
 from igops.checks import whole_number
@@ -49,16 +50,16 @@ class Options:
 
 
 class Route:
-    """The solvers for one prior and one set of pilots. y and the mean are in units of the noise's amplitude.
+    """The solvers for one prior and its operator. y and the mean are in units of the noise's amplitude.
 
     Unless a split is asked for, it takes the solver that is quickest for the snapshots that it expects: those of
     ``plan_for``, or else twice as many as it has been given. So a costly set-up waits until it is likely to pay.
     """
 
-    def __init__(self, prior: Prior, pilots: Array, noise_variance: float, options: Options) -> None:
+    def __init__(self, prior: Prior, operator: pylops.LinearOperator, noise_variance: float, options: Options) -> None:
         self._prior, self._noise, self._options = prior, noise_variance, options
         self._root = np.sqrt(prior.variance / noise_variance)
-        self._plain = as_operator(prior.operator(pilots))
+        self._plain = as_operator(operator)
         self._white = pick_columns(self._plain, np.arange(len(self._root)), self._root)
         self._solvers: dict[str, Solver | ExactSolver | NoiseLimitedFactor] = {}
         self._seen = 0

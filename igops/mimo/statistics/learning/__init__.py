@@ -49,8 +49,8 @@ def learn_prior(
         else:
             # The products are small, and BLAS's spinning threads would take cores from our own.
             with serial_blas():
-                prior, noise = learn_from_received(uplink, values, pilots, kind, limit, given, known)
+                prior, noise = learn_from_received(uplink, values, pilots, kind, given, known)
             noise_sum += noise * len(values)
         seen += len(values)
-        priors = [merge(priors[0], prior, len(values) / seen).strongest(limit) if priors else prior]
+        priors = [(merge(priors[0], prior, len(values) / seen) if priors else prior).strongest(limit)]
     return priors[0], noise_sum / seen or None

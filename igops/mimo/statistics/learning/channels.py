@@ -1,36 +1,28 @@
 """Learning from true channels, a user at a time."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from igops.arrays import Array
+from igops.mimo.receiver.noise import LEAST_NOISE, NoiseShape, blind_noise_variance
 from igops.mimo.receiver.snapshots import mean_power
+from igops.mimo.receiver.timing import align
 from igops.mimo.statistics.learning.beams import beams_from_channels
-from igops.mimo.statistics.learning.columns import fit_columns, missed_power, search_delays, steps_per_tap
+from igops.mimo.statistics.learning.columns import fit_columns, is_noisy, missed_power, search_delays, steps_per_tap
 from igops.mimo.statistics.learning.covariance import Shrinkage
-from igops.mimo.statistics.learning.delays import Band
-from igops.mimo.statistics.learning.windows import all_taps
+from igops.mimo.statistics.learning.received import learn_in_noise
+from igops.mimo.statistics.learning.steady import split_steady
+from igops.mimo.statistics.learning.threads import in_parallel
 from igops.mimo.statistics.prior import Prior
+from igops.mimo.system.delays import Band, all_taps
 from igops.mimo.system.uplink import Uplink
-from igops.resources import share
 
 _FEW = 8
-
-
-def for_each_user(uplink: Uplink, task: Callable[[int], Prior]) -> Prior:
-    """Join the priors that ``task`` gives. Its matrices are small, so threads go to users and not to BLAS."""
-    parts, waiting = {}, iter(range(uplink.users))
-
-    def work(start: int, stop: int) -> None:
-        for user in waiting:
-            parts[user] = task(user)
-
-    with threadpool_limits(1):
-        share(work, uplink.users, seconds=uplink.users if uplink.antennas >= 32 else 0)
-    return Prior.join([parts[user] for user in range(uplink.users)])
+_LEAST_REST = 1e-9  # of the power, which is rounding
+_LEAST_NOISE = 1e-4  # of the power, at which the likelihood is raised
+_WORKING_COLUMNS = 800
+_JUNK = 100  # times the usual power of a tone, which no channel has on one tone alone
 
 
 def learn_from_channels(
@@ -39,33 +31,86 @@ def learn_from_channels(
     """Return the prior of (snapshot, user, antenna, subcarrier) channels, which will be merged into ``old``."""
 
     def one_user(user: int) -> Prior:
-        power = mean_power(channels[:, user])
-        if not power:
+        band, values = _usable(uplink, channels[:, user])
+        if not values.size:
             return Prior.empty(uplink, on_beams=kind == "beams")
-        values = (channels[:, user] / np.sqrt(power)).astype(np.complex64)
+        power = mean_power(values)
+        values = (values / np.sqrt(power)).astype(np.complex64)
         noise = None if noise_variance is None else noise_variance / power
         if kind == "beams":
-            return beams_from_channels(uplink, user, values, noise).strongest(limit).scaled(power)
-        known = None if old is None else old.of_user(user).scaled(1 / power)
-        return _columns(uplink, user, values, noise, limit, known).scaled(power)
+            return beams_from_channels(band, user, values, noise).scaled(power)
+        known = None if old is None else old.of_users(user).scaled(1 / power)
+        return _user_prior(band, user, values, noise, max(limit, _WORKING_COLUMNS), known).scaled(power)
 
-    return for_each_user(uplink, one_user)
+    return Prior.join(in_parallel(one_user, range(uplink.users), uplink.antennas >= 32))
 
 
-def _columns(uplink: Uplink, user: int, channels: Array, noise: float | None, limit: int, old: Prior | None) -> Prior:
-    band, taps = Band.whole(uplink), all_taps(uplink, steps_per_tap(uplink))
+def _usable(uplink: Uplink, channels: Array) -> tuple[Band, Array]:
+    """Return the tones that hold a channel, and the snapshots that were not lost, as (snapshot, antenna, seen)."""
+    heard = channels.any(axis=1)
+    snapshots, tones = heard.any(axis=1), heard.any(axis=0)
+    if tones.any():
+        scaled = channels[snapshots][..., tones] / np.abs(channels).max()
+        tones[tones] = NoiseShape.measure(scaled, directions=False).tones < _JUNK
+    return Band.of(uplink, np.flatnonzero(tones)), channels[snapshots][..., tones]
+
+
+def _user_prior(band: Band, user: int, channels: Array, noise: float | None, limit: int, old: Prior | None) -> Prior:
+    """Take out the timing of each snapshot, then what never changes, and learn paths from the rest."""
+    uplink, own = band.uplink, np.arange(band.uplink.users) == user
+    level = _noise_in(channels) if noise is None else noise
+    shifts = align(band, channels, level, uplink.taps / 3)
+    spread = own * (0.0 if shifts is None else np.std(shifts))
+    steady, rest = split_steady(band, user, channels, level, shifts)
+    power = mean_power(rest)
+    if len(steady.tap) and power < _LEAST_REST:
+        return replace(steady, timing_spread=spread)
+    if len(steady.tap):
+        # What is left has a floor of its own, which the whole was too strong to show.
+        channels = rest / np.float32(np.sqrt(power))
+        level = max(_noise_in(channels) if noise is None else noise / power, _LEAST_NOISE / power)
+    # Blind timing is not exact enough for sample covariances. The likelihood refines it.
+    if is_noisy(level) or shifts is not None or len(steady.tap):
+        paths = _in_noise(band, user, channels, level)
+    else:
+        paths = _without_noise(band, user, channels, level, limit, old)
+    prior = Prior.join([steady, paths.scaled(power) if len(steady.tap) else paths])
+    return replace(prior, timing_spread=spread)
+
+
+def _noise_in(channels: Array) -> float:
+    """Return the noise variance of channels of power 1, or 0 if there is none to speak of."""
+    # With a handful of tones, the channel itself fills every direction.
+    noise = blind_noise_variance(channels) if channels.shape[2] >= 8 else 0.0
+    return noise if noise > 10 * LEAST_NOISE else 0.0
+
+
+def _in_noise(band: Band, user: int, channels: Array, noise: float) -> Prior:
+    """Learn as from the pilots of a user who sounds ones, alone."""
+    uplink, own = band.uplink, np.arange(band.uplink.users) == user
+    values, ones = np.zeros((*channels.shape[:2], uplink.subcarriers), np.complex64), np.zeros((1, uplink.subcarriers), complex)
+    values[..., band.rows], ones[:, band.rows] = channels, 1
+    alone = learn_in_noise(uplink.with_users(1).with_pilots(ones), values, ones, "columns", max(noise, _LEAST_NOISE), None)[0]
+    return Prior(uplink, alone.owner + user, alone.tap, alone.variance, alone.spatial, own * alone.unexplained, own * alone.diffuse)
+
+
+def _without_noise(band: Band, user: int, channels: Array, noise: float, limit: int, old: Prior | None) -> Prior:
+    """Sample covariances are then enough, which is far quicker than raising the likelihood."""
+    uplink = band.uplink
+    taps = all_taps(uplink, steps_per_tap(uplink))
+    old = None if old is None or old.shape.any() else old
     found = search_delays(band, channels, noise, taps, old)
     # A few snapshots that join many others need no help from the array's structure.
     plain = Shrinkage(False, 0.0) if old is not None and len(channels) < _FEW else None
     prior, shrinkage = fit_columns(band, user, channels, found, limit, plain)
-    level, missed = found.noise_variance, []
+    missed = []
     if len(channels) > 1:
         # Columns fit the snapshots that they came from too well, so the miss is measured on others.
         known, held = np.split(channels, [-max(1, len(channels) // 8)])
         if len(known) < 4 * _FEW:
             found = search_delays(band, known, noise, taps, old)
-        missed.append(missed_power(fit_columns(band, user, known, found, limit, shrinkage)[0], held, level))
+        missed.append(missed_power(band, fit_columns(band, user, known, found, limit, shrinkage)[0], held, noise))
     if old is not None:
-        missed.append(missed_power(old, channels, level))
-    lost = max(min(missed, default=0.01), prior.unexplained[user])
-    return replace(prior, unexplained=lost * (np.arange(uplink.users) == user))
+        missed.append(missed_power(band, old, channels, noise))
+    lost = max(min(missed, default=0.01), prior.unexplained[user]) * (np.arange(uplink.users) == user)
+    return replace(prior, unexplained=lost, diffuse=lost)

@@ -6,11 +6,10 @@ import numpy as np
 import scipy.linalg
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.statistics.learning.beam_delays import BeamDelaySearch
 from igops.mimo.statistics.learning.covariance import Shrinkage, choose_shrinkage, spatial_modes
-from igops.mimo.statistics.learning.delays import Band, Delays, DelaySearch, whiten
+from igops.mimo.statistics.learning.delays import Delays, DelaySearch, separating_filter
 from igops.mimo.statistics.learning.kl_fit import matched_gains
-from igops.mimo.statistics.learning.windows import near
+from igops.mimo.system.delays import Band
 from igops.mimo.statistics.prior import Prior
 from igops.mimo.system.uplink import Uplink
 
@@ -20,8 +19,10 @@ _SURE_SHARE = 3e-5  # of one that is kept in any noise, for use at a higher SNR
 _SEPARATION = 1e-9  # the noise that the filter between close paths allows for
 _DESIGN_NOISE = 3e-4  # at which priors are refined; at ten times this they are compared
 
+_MOST_POWER = 1.5  # of all paths. More is reached only by powers that cancel each other.
+_COARSER = (1e-6, 1e-4)  # noise levels at which a search for delays is tried again
+
 _REFINEMENTS = 3
-_TRUST = 4  # in a noisy sample, against one direction of the covariance that a refinement starts from
 _LEAST_SNR = 0.15  # of a column in noisy training snapshots
 _MOST_COLUMNS = 800  # that a refinement factors at once
 
@@ -46,10 +47,13 @@ def search_delays(band: Band, channels: Array, noise: float | None, candidates: 
     search = DelaySearch(band, channels, noise)
     if old is not None and len(old.tap) and search.explains(old.paths[1], 3 * old.unexplained.max() + 1e-5):
         return search.on_grid(old.paths[1])
-    if not is_noisy(search.noise_variance):
-        return search.off_grid(candidates)
-    occupied = near(candidates, search.on_grid(candidates).taps, band.uplink.fine_factors[2] / 2)
-    return BeamDelaySearch(band, channels, search.noise_variance, candidates[occupied]).find()
+    found = search.off_grid(candidates)
+    # Where the paths differ from one snapshot to the next, no few delays reach the finest detail.
+    for floor in _COARSER:
+        if found.power.sum() < _MOST_POWER:
+            break
+        found = DelaySearch(band, channels, max(search.noise_variance, floor), floor).off_grid(candidates)
+    return found
 
 
 def fit_columns(
@@ -60,22 +64,18 @@ def fit_columns(
     The shrinkage is chosen from the snapshots unless it is given, and is returned too.
     """
     uplink, delays = band.uplink, band.delays(found.taps)
-    # In noise, leakage between paths is the lesser harm: refinement removes it, and cannot add lost directions.
-    whitened = whiten(delays, found.power, max(30 * found.noise_variance, _SEPARATION))
-    # The LMMSE filter for each path's gain, scaled so that the signal in its output has the path's whole power.
-    passed = squared_magnitude(whitened.conj().T @ delays) @ found.power
-    separating = whitened * np.sqrt(found.power / passed)
+    # Leakage between paths is a lesser harm than noise: refinement removes it, and cannot add lost directions.
+    separating = separating_filter(delays, found.power, max(30 * found.noise_variance, _SEPARATION))
     gains = matched_gains(channels, separating)
     noise = found.noise_variance * squared_magnitude(separating).sum(axis=0)
-    noisy = is_noisy(found.noise_variance)
-    # In noise, beam power sees directions that are too weak for an eigenvector.
-    shrinkage = shrinkage or choose_shrinkage(uplink, gains, noise, 10 * _DESIGN_NOISE / band.energy, 0.15 * noisy)
+    shrinkage = shrinkage or choose_shrinkage(uplink, gains, noise, 10 * _DESIGN_NOISE / band.energy)
     least = uplink.antennas * float(least_share(found.noise_variance / (band.energy * uplink.antennas)))
     modes = spatial_modes(uplink, gains, noise, shrinkage, least)
     prior = modes_prior(uplink, user, found.taps, modes).strongest(max(limit, _MOST_COLUMNS))
     # Refinement trusts the sample alone, which a borrowed share of beam power is there to prevent.
-    if 0 < len(prior.tap) <= _MOST_COLUMNS and (noisy or not shrinkage.weight):
-        prior = _refine(band, prior, matched_gains(channels, delays), found, shrinkage.mirror, noisy)
+    if 0 < len(prior.tap) <= _MOST_COLUMNS and not shrinkage.weight:
+        refined = _refine(band, prior, matched_gains(channels, delays), found, shrinkage.mirror)
+        prior = refined if refined.power.sum() < _MOST_POWER else prior
     return prior.keep(prior.variance > least / uplink.antennas).strongest(limit), shrinkage
 
 
@@ -89,10 +89,10 @@ def modes_prior(uplink: Uplink, user: int, taps: Array, modes: list[tuple[Array,
     return Prior(uplink, owner, np.repeat(taps, counts), variance, spatial, np.zeros(uplink.users))
 
 
-def missed_power(prior: Prior, channels: Array, noise_variance: float) -> float:
+def missed_power(band: Band, prior: Prior, channels: Array, noise_variance: float) -> float:
     """Return the power per entry of one user's channels, of power near 1, that its columns cannot express."""
     if len(prior.tap):
-        delays = prior.uplink.delay_matrix(prior.paths[1])
+        delays = band.delays(prior.paths[1])
         matched = matched_gains(channels.astype(np.complex128), delays)
         gram, projected = _normal_equations(prior, delays, matched, max(noise_variance, 1e-5))
         gram[np.diag_indices_from(gram)] += 1
@@ -112,15 +112,15 @@ def _normal_equations(prior: Prior, delays: Array, matched: Array, level: float)
     return (vectors.conj() @ vectors.T) * (delays.conj().T @ delays)[np.ix_(path, path)], projected
 
 
-def _refine(band: Band, prior: Prior, matched: Array, found: Delays, mirror: bool, noisy: bool) -> Prior:
+def _refine(band: Band, prior: Prior, matched: Array, found: Delays, mirror: bool) -> Prior:
     """Raise the evidence by MacKay's updates of each path's covariance, within the directions that it has.
 
     The frequency axis alone cannot separate close paths, so each has borrowed its neighbours' directions.
-    Delay and direction together can. In noise, a share of the starting covariance is kept.
+    Delay and direction together can.
     """
     uplink, (users, taps, path) = prior.uplink, prior.paths
     matched = matched[np.searchsorted(found.taps, taps)]
-    if mirror and not band.symmetric and not noisy:
+    if mirror and not band.symmetric:
         return prior
     level = max(found.noise_variance, _DESIGN_NOISE)
     gram, projected = _normal_equations(prior, band.delays(taps), matched, level)
@@ -142,8 +142,7 @@ def _refine(band: Band, prior: Prior, matched: Array, found: Delays, mirror: boo
             size, below = own.stop - own.start, inverse[own.start :, own]
             learned, axes = np.linalg.eigh(np.eye(size) - below.conj().T @ below)
             boosted = (axes / np.sqrt(np.maximum(learned, 1e-6) * samples)) @ axes.conj().T @ mean[own]
-            stay = size / (size + _TRUST * samples) if noisy else 0.0
-            values, axes = np.linalg.eigh((1 - stay) * boosted @ boosted.conj().T + stay * np.eye(size))
+            values, axes = np.linalg.eigh(boosted @ boosted.conj().T)
             step = axes * np.sqrt(np.maximum(values, 0))
             roots[index] = roots[index] @ step
             gram[own], projected[own] = step.conj().T @ gram[own], step.conj().T @ projected[own]

@@ -30,7 +30,7 @@ class Shrinkage:
     weight: float = 0.5
 
 
-def choose_shrinkage(uplink: Uplink, gains: Array, noise: Array, floor: float, least_weight: float) -> Shrinkage:
+def choose_shrinkage(uplink: Uplink, gains: Array, noise: Array, floor: float) -> Shrinkage:
     """Return the shrinkage under which the last snapshots are likeliest, given the others.
 
     ``gains`` is (path, snapshot, antenna) and ``noise`` (path,). Detail under ``floor`` does not count.
@@ -41,20 +41,19 @@ def choose_shrinkage(uplink: Uplink, gains: Array, noise: Array, floor: float, l
     tried = order[np.unique(np.linspace(0, 0.75 * (len(order) - 1), _TRIED_PATHS).astype(int))]
     split = gains.shape[1] - max(1, gains.shape[1] // 5)
     known, held, noise = gains[tried, :split], gains[tried, split:], noise[tried]
-    weights = [weight for weight in _WEIGHTS if weight >= least_weight]
-    costs, held = np.zeros((2, len(weights))), _rotate(uplink, held, _TO_REAL)
+    costs, held = np.zeros((2, len(_WEIGHTS))), _rotate(uplink, held, _TO_REAL)
     for path, target in enumerate(_beam_covariances(uplink, known, noise)):
         ridge = max(noise[path], floor) * np.eye(uplink.antennas)
         for mirror in (0, 1):
             values, vectors = _signal_part(uplink, known[path], noise[path], bool(mirror), 0.01 * floor)
             sample = (vectors * values) @ vectors.conj().T
-            for place, weight in enumerate(weights):
+            for place, weight in enumerate(_WEIGHTS):
                 root = np.linalg.cholesky((1 - weight) * sample + weight * target + ridge)
                 white = scipy.linalg.solve_triangular(root, held[path].T, lower=True, check_finite=False)
                 costs[mirror, place] += squared_magnitude(white).sum() / held.shape[1]
                 costs[mirror, place] += 2 * np.log(root.diagonal().real).sum()
     mirror, place = map(int, np.unravel_index(costs.argmin(), costs.shape))
-    return Shrinkage(bool(mirror), weights[place])
+    return Shrinkage(bool(mirror), _WEIGHTS[place])
 
 
 def spatial_modes(
@@ -109,11 +108,18 @@ def _signal_part(uplink: Uplink, gains: Array, noise: float, mirror: bool, least
     values, vectors = principal_modes(root, max(least, noise * (1 + np.sqrt(ratio)) ** 2))
     if not noise:
         return values, vectors
-    # The spiked covariance model: noise raises a sample eigenvalue and turns its vector, by known amounts.
-    excess = values - noise * (1 + ratio)
-    signal = (excess + np.sqrt(np.maximum(excess**2 - 4 * ratio * noise**2, 0))) / 2
-    values = (signal**2 - ratio * noise**2) / (signal + ratio * noise)
+    values = spike_power(values, noise, ratio)
     return values[values > least], vectors[:, values > least]
+
+
+def spike_power(values: Array, noise: float, ratio: float) -> Array:
+    """Return the signal power along the eigenvectors of a sample covariance, given ``ratio`` = dimensions / samples.
+
+    This is the spiked covariance model: noise raises a sample eigenvalue and turns its vector, by known amounts.
+    """
+    excess = np.maximum(values - noise * (1 + ratio), 2 * noise * np.sqrt(ratio))
+    signal = (excess + np.sqrt(np.maximum(excess**2 - 4 * ratio * noise**2, 0))) / 2
+    return np.asarray(np.maximum(signal**2 - ratio * noise**2, 0) / (signal + ratio * noise))
 
 
 def _beam_covariances(uplink: Uplink, gains: Array, noise: Array) -> list[Array]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.system.uplink import Uplink
+from igops.mimo.system.delays import Band
 
 _GRID_STEPS = 30
 _SCORING_STEPS = 25
@@ -13,41 +13,6 @@ _SCORING_ROUNDS = 3
 # Relative to the user's power.
 _FLOOR = 1e-10  # paths are not resolved further than this
 JOIN = 1e-6  # two paths become one if that misses less
-
-
-@dataclass(frozen=True, eq=False)
-class Band:
-    """The subcarriers on which a user is seen, and how strongly."""
-
-    uplink: Uplink
-    rows: Array  # (seen,): positions on the subcarrier axis
-    weight: Array  # (seen,)
-
-    @classmethod
-    def whole(cls, uplink: Uplink) -> "Band":
-        """Return the band of a true channel."""
-        return cls(uplink, np.arange(uplink.subcarriers), np.ones(uplink.subcarriers))
-
-    @property
-    def indices(self) -> Array:
-        """(seen,): the subcarrier indices."""
-        return self.uplink.subcarrier_indices[self.rows]
-
-    @property
-    def energy(self) -> float:
-        """The squared norm of a path."""
-        return float(self.weight @ self.weight)
-
-    @property
-    def symmetric(self) -> bool:
-        """Whether the band looks the same from either end."""
-        order = np.argsort(self.indices)
-        gaps, weight = np.diff(self.indices[order]), self.weight[order]
-        return np.array_equal(gaps, gaps[::-1]) and np.allclose(weight, weight[::-1], rtol=1e-3)
-
-    def delays(self, taps: Array) -> Array:
-        """Return the paths at ``taps``, (seen, tap)."""
-        return self.weight[:, None] * np.exp(-2j * np.pi * np.outer(self.indices, taps) / self.uplink.delay_bins)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +34,7 @@ class DelaySearch:
         rows = channels.reshape(-1, len(band.rows)).astype(np.complex128)
         self._band, self._samples = band, len(rows)
         self._values, self._vectors = np.linalg.eigh(rows.T @ rows.conj() / len(rows))
-        self.noise_variance = _white_floor(self._values, len(rows)) if noise_variance is None else noise_variance
+        self.noise_variance = white_floor(self._values, len(rows)) if noise_variance is None else noise_variance
         self._level = max(self.noise_variance, floor)
         kept = self._values > 0.01 * self._level
         self._root = self._vectors[:, kept] * np.sqrt(self._values[kept])
@@ -107,7 +72,7 @@ class DelaySearch:
             # The likelihood is flat where two paths stand for one, so scoring is slow to bring them together.
             taps, power = self._score(taps, power)
             count = len(taps)
-            taps, power, *_ = join_close(self._band.uplink, taps, power, join, count)
+            taps, power, *_ = join_close(self._band, taps, power, join, count)
             if len(taps) == count:
                 break
         return Delays(taps, power, self.noise_variance)
@@ -139,7 +104,7 @@ class DelaySearch:
             new_power = power * np.exp(step[: len(taps)].clip(-2, 2))
             new_taps = taps + step[len(taps) :].clip(-0.3, 0.3)
             kept = new_power >= min(self._least, new_power.max())
-            tried = join_close(self._band.uplink, new_taps[kept], new_power[kept], self._least, len(taps))[:2]
+            tried = join_close(self._band, new_taps[kept], new_power[kept], self._least, len(taps))[:2]
             outcome = self._whitened(*tried)
             if outcome[0] > cost + 1e-3 * (len(taps) - len(tried[0])):
                 damping *= 6
@@ -162,12 +127,12 @@ class DelaySearch:
         return np.log1p(singular**2 / level).sum() + squared_magnitude(data).sum(), paths, slopes, data
 
 
-def join_close(uplink: Uplink, taps: Array, power: Array, least: float, most: int) -> tuple[Array, ...]:
+def join_close(band: Band, taps: Array, power: Array, least: float, most: int) -> tuple[Array, ...]:
     """Join neighbouring paths while that misses less power than ``least``, or more than ``most`` are left.
 
     Return the new taps and powers, the new number of each old path, and the power that is missed.
     """
-    slope = np.var(2 * np.pi * uplink.subcarrier_indices / uplink.delay_bins)
+    slope = (2 * np.pi / band.resolution) ** 2 / 12
     order = np.argsort(taps)
     taps, power, number, missed = taps[order], power[order], np.argsort(order), np.zeros(())
     while len(taps) > 1:
@@ -191,7 +156,13 @@ def whiten(delays: Array, power: Array, level: float) -> Array:
     return scaled @ np.linalg.inv(scaled.conj().T @ scaled + level * np.eye(paths)) / np.sqrt(power)
 
 
-def _white_floor(eigenvalues: Array, samples: int) -> float:
+def separating_filter(delays: Array, power: Array, level: float) -> Array:
+    """Return the LMMSE filter for each path's gain, scaled so that the signal in its output has the path's power."""
+    whitened = whiten(delays, power, level)
+    return np.asarray(whitened * np.sqrt(power / (squared_magnitude(whitened.conj().T @ delays) @ power)))
+
+
+def white_floor(eigenvalues: Array, samples: int) -> float:
     """Return the noise variance if the lower half of the eigenvalues is as flat as noise, and else 0."""
     size = len(eigenvalues)
     if size < 8 or samples < 2 * size:

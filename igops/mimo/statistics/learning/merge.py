@@ -8,6 +8,7 @@ from igops.mimo.statistics.learning.columns import LEAST_SHARE, modes_prior
 from igops.mimo.statistics.learning.covariance import principal_modes
 from igops.mimo.statistics.learning.delays import JOIN, join_close
 from igops.mimo.statistics.prior import Prior
+from igops.mimo.system.delays import Band
 
 _PATHS_PER_USER = 32
 
@@ -22,17 +23,18 @@ def _compress(prior: Prior) -> Prior:
     """Return the same covariance with orthogonal columns at each path, less the negligible ones."""
     uplink, power, parts = prior.uplink, prior.user_power, []
     for user in range(uplink.users):
-        own = prior.of_user(user)
+        whole = prior.of_users(user)
+        own, steady = whole.take(np.flatnonzero(whole.shape == 0)), whole.take(np.flatnonzero(whole.shape))
         _, taps, path = own.paths
         most = max(_PATHS_PER_USER, int(np.ptp(taps) * 2) if len(taps) else 0)
-        taps, _, number, missed = join_close(uplink, taps, np.bincount(path, own.power), JOIN * power[user], most)
+        taps, _, number, missed = join_close(Band.of(uplink), taps, np.bincount(path, own.power), JOIN * power[user], most)
         root = own.vectors().T * np.sqrt(own.power)
         least = uplink.antennas * LEAST_SHARE * power[user]
         modes = [principal_modes(root[:, number[path] == index], least) for index in range(len(taps))]
         part = modes_prior(uplink, user, taps, modes)
-        lost = own.unexplained.copy()
-        lost[user] += missed + max(own.power.sum() - part.power.sum(), 0)
-        parts.append(replace(part, unexplained=lost))
+        lost = np.zeros(uplink.users)
+        lost[user] = missed + max(own.power.sum() - part.power.sum(), 0)
+        parts += [replace(part, unexplained=lost), steady.strongest(_PATHS_PER_USER)]
     return Prior.join(parts)
 
 

@@ -15,8 +15,8 @@ from igops.mimo.statistics.learning.kl_fit import (
     smooth_beams,
     smooth_taps,
 )
-from igops.mimo.statistics.learning.windows import coupling
-from igops.mimo.statistics.noise import blind_noise_variance
+from igops.mimo.system.delays import coupling
+from igops.mimo.receiver.noise import blind_noise_variance
 from igops.mimo.statistics.prior import Prior
 from igops.mimo.system.uplink import Uplink
 
@@ -60,7 +60,8 @@ def _fit_received(uplink: Uplink, recording: SnapshotReader, given: float | None
     for batch, pilots in recording.batches():
         share = len(batch) / recording.snapshots
         periodogram += share * pilot_periodogram(uplink, batch.astype(np.complex128), pilots, users, taps)
-        noise += share * (blind_noise_variance(batch) if given is None else given)
+        sounded = pilots.reshape(-1, uplink.subcarriers).any(axis=0)
+        noise += share * (blind_noise_variance(batch[..., sounded]) if given is None else given)
     coupled = coupling(uplink, recording.pilots)[users[:, None], users, taps - taps[:, None]]
     power = fit_beam_power(uplink, periodogram, coupled, noise * np.sqrt(coupled.diagonal()))
     return power.reshape(uplink.beams, uplink.users, uplink.taps).transpose(1, 0, 2), noise

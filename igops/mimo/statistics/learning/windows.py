@@ -1,134 +1,154 @@
-"""Which delays a user's paths may have, and how well the pilots tell two paths apart."""
+"""Which delays of received pilots are put down to each user, and which of them hold power."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
 
-from igops.arrays import Array, squared_magnitude
+from igops.arrays import Array
+from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.statistics.prior import Prior
-from igops.mimo.system.pilots import pilot_groups
+from igops.mimo.system.delays import Aliases, coupling
 from igops.mimo.system.uplink import Uplink
 
-
-def all_taps(uplink: Uplink, steps: int = 1) -> Array:
-    """Return one whole period of delays in taps, ``steps`` to a tap, starting a little before zero."""
-    period = uplink.delay_bins // max(1, int(np.gcd.reduce(np.diff(uplink.subcarrier_indices))))
-    early = max(0, period - uplink.taps) // 5
-    return np.arange(period * steps) / steps - early
-
-
-def near(taps: Array, others: Array, distance: float) -> Array:
-    """Say of each tap whether one of ``others`` lies within ``distance``."""
-    return np.any(np.abs(taps[:, None] - others) <= distance, axis=1)
-
-
-def lateness(uplink: Uplink, taps: Array) -> Array:
-    """Return how far each tap lies outside the cyclic prefix. Early paths are rarer, so they count more."""
-    return np.maximum(taps - (uplink.taps - 1), 0) + 3 * np.maximum(-taps, 0)
-
-
-def coupling(uplink: Uplink, pilots: Array) -> Array:
-    """Return the mean over snapshots of abs(bᴴb′)², as (user, user′, (tap′ − tap) mod ``delay_bins``).
-
-    b is what a path of ``user`` at ``tap`` puts on the subcarriers.
-    """
-    groups = pilot_groups(pilots, 1)
-    total = np.zeros((uplink.users, uplink.users, uplink.delay_bins))
-    products = np.zeros(total.shape, np.complex128)
-    for snapshots, sent in groups:
-        products[..., uplink.subcarrier_indices % uplink.delay_bins] = sent.conj()[:, None] * sent
-        total += len(snapshots) * squared_magnitude(scipy.fft.fft(products))
-    return total / sum(len(snapshots) for snapshots, _ in groups)
+_FIT_STEPS = 300
 
 
 @dataclass(frozen=True, eq=False)
 class DelayWindows:
-    """The taps at which received pilots are put down to each user.
-
-    Where two users' paths look alike, as on neighbouring cyclic shifts, the tap goes to the one for whom it
-    lies nearer the cyclic prefix.
-    """
+    """Each user's stretch of the delay axis: from ``start`` to where the next user's, or its own, begins again."""
 
     uplink: Uplink
+    aliases: Aliases
     coupled: Array  # from ``coupling``
-    spectrum: Array  # from ``delay_spectrum``
-    alike: Array  # (3, pair): user, other, and the lag at which the other's path looks like the user's
-    late: Array  # (tap,) over ``all_taps``: ``lateness``, allowing for a common timing offset
-    mask: Array  # (user, tap) over ``all_taps``
+    start: Array  # (user,), in taps
 
     @classmethod
-    def find(cls, uplink: Uplink, received: Array, pilots: Array) -> "DelayWindows":
+    def find(cls, uplink: Uplink, received: Array, pilots: Array, noise_variance: float) -> "DelayWindows":
         """Return the windows for (snapshot, antenna, subcarrier) data and their pilots."""
-        coupled, spectrum = coupling(uplink, pilots), delay_spectrum(uplink, received, pilots)
-        norms = np.sqrt(np.einsum("kk->k", coupled[..., 0]))
-        peaks = (coupled > np.roll(coupled, 1, axis=2)) & (coupled >= np.roll(coupled, -1, axis=2))
-        # At a fine factor of 2, a path half a tap off another still shares 0.81 of its power.
-        alike = np.array(np.nonzero(peaks & (coupled > 0.75 * np.outer(norms, norms)[..., None])))
-        taps = all_taps(uplink).astype(int)
-        late = lateness(uplink, taps - _timing_offset(uplink, spectrum))
-        cost = np.full(uplink.delay_bins, np.inf)
-        cost[taps] = late
-        mask = np.repeat((norms > 0)[:, None], len(taps), axis=1)
-        for user, _, lag in alike.T:
-            mask[user] &= late <= cost[(taps + lag) % uplink.delay_bins]
-        return cls(uplink, coupled, spectrum, alike, late, mask)
+        first = cls(uplink, Aliases.find(uplink, pilots), coupling(uplink, pilots), np.zeros(uplink.users))
+        first = first.starting(-min(0.5, first.width.min() / 4))
+        power = first.profile(received, pilots, noise_variance)
+        # Peaks stand for paths, and a strong user counts no more than a weak one.
+        share = power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300)
+        users, places = np.nonzero(share > 0.2 / uplink.taps)
+        return first.around(users, first.taps[places], np.sqrt(share[users, places]), 1.0)
 
-    def holds(self, users: Array | int, taps: Array) -> Array:
-        """Say of each path whether it lies in its user's window. ``taps`` may be fractional or infinite."""
-        # Between two windows, a path is likelier to be late than early, as in ``lateness``.
-        position = np.floor(np.nan_to_num(taps, posinf=1e9) + 0.25 - all_taps(self.uplink)[0]).astype(int)
-        inside = (position >= 0) & (position < self.mask.shape[1])
-        return inside & self.mask[users, position * inside]
+    @property
+    def width(self) -> Array:
+        """(user,): the length of each window, in taps."""
+        return np.array([self.aliases.following(user)[1] for user in range(self.uplink.users)])
 
-    def seen_by(self, user: int, users: Array, taps: Array) -> Array:
-        """Return the tap at which each path looks like one of ``user``, or infinity if there is none."""
-        bins, middle = self.uplink.delay_bins, self.uplink.taps / 2
-        result = np.full(len(taps), np.inf)
-        for _, other, lag in self.alike.T[self.alike[0] == user]:
-            seen = (taps - lag - middle + bins / 2) % bins - bins / 2
-            nearer = (users == other) & (np.abs(seen) < np.abs(result - middle))
-            result[nearer] = seen[nearer] + middle
-        return result
+    @property
+    def taps(self) -> Array:
+        """(tap,): one period of whole taps that covers every window."""
+        return np.ceil(self.start.min()) + np.arange(self.uplink.delay_bins)
 
-    def on(self, received: Array, pilots: Array) -> "DelayWindows":
-        """Return the same windows with the spectrum of other data."""
-        return replace(self, spectrum=delay_spectrum(self.uplink, received, pilots))
+    @property
+    def mask(self) -> Array:
+        """(user, tap) over ``taps``: which lie in the window of a user who sounds."""
+        sounds = np.einsum("kk->k", self.coupled[..., 0]) > 0
+        inside = (self.taps >= self.start[:, None]) & (self.taps < (self.start + self.width)[:, None])
+        return np.asarray(inside & sounds[:, None])
 
-    def cut_short(self, prior: Prior) -> Array:
-        """Return the users who still have power near the tap at which another user's window begins."""
-        user, other, _ = self.alike
-        ending = ~self.holds(prior.owner, prior.tap + self.uplink.taps / 3) & (prior.tap > 0)
-        share = prior.per_user(prior.power * ending) / np.maximum(prior.user_power, 1e-300)
-        return np.intersect1d(np.flatnonzero(share > 0.03), user[user != other])
+    def starting(self, start: Array | float) -> "DelayWindows":
+        """Return the windows with another start."""
+        return DelayWindows(self.uplink, self.aliases, self.coupled, np.full(self.uplink.users, start))
 
-    def confused(self) -> Array:
-        """Return the users whose first tap is another user's too."""
-        user, other, lag = self.alike
-        return np.unique(user[(user != other) & (lag == 0)])
+    def around(self, users: Array, taps: Array, weights: Array, blur: float) -> "DelayWindows":
+        """Return the windows that start just before the given paths do, whose taps are known to within ``blur``.
+
+        A receiver times all its users alike, so those who share a sequence share a start. It is the one from which
+        the paths look most like a profile: one that decays, or one that is flat and then ends.
+        """
+        start, width = self.start.copy(), self.width
+        family = np.arange(self.uplink.users)
+        np.minimum.at(family, self.aliases.user, self.aliases.other)
+        least = np.array([width[family == label].min() for label in family])
+        for length in np.unique(least):
+            own = least[users] == length
+            # A path late in a long window may be early in the next one.
+            delays = np.where(taps[own] > width[users[own]] - length / 2, taps[own] - width[users[own]], taps[own])
+            usable = delays < length
+            start[least == length] = _onset(delays[usable], weights[own][usable], length, blur, self.uplink.taps)
+        return self.starting(start)
+
+    def hand_over(self, prior: Prior) -> Prior:
+        """Give each path that a fit has pressed against a window's edge to the user beyond that edge.
+
+        It stands for a path on the other side, whose owner would otherwise never see the whole of it.
+        """
+        owner, tap, close = prior.owner.copy(), prior.tap.copy(), self.uplink.fine_factors[2] / 20
+        for user in range(self.uplink.users):
+            after, lag = self.aliases.following(user)
+            late = (prior.owner == user) & (prior.tap > self.start[user] + lag - close)
+            early = (prior.owner == after) & (prior.tap < self.start[after] + close)
+            owner[late], tap[late] = after, prior.tap[late] - lag
+            owner[early], tap[early] = user, prior.tap[early] + lag
+        return replace(prior, owner=owner, tap=tap).take(np.argsort(owner, kind="stable"))
+
+    def profile(self, values: Array, pilots: Array, noise_variance: float) -> Array:
+        """Return the power at each of ``taps``, (user, tap), that stands out of the noise and the other users."""
+        uplink, mask, places = self.uplink, self.mask, self.taps.astype(int) % self.uplink.delay_bins
+        transfer = scipy.fft.rfft(self.coupled).conj().transpose(2, 0, 1).copy()
+
+        def blur(power: Array) -> Array:  # a convolution, which does not mind where the period starts
+            mixed = (transfer @ scipy.fft.rfft(power * mask).T[:, :, None])[..., 0].T
+            return np.asarray(scipy.fft.irfft(mixed, uplink.delay_bins) * mask)
+
+        gain = np.einsum("kk->k", self.coupled[..., 0])[:, None]
+        observed = delay_spectrum(uplink, values, pilots)[:, places] * mask
+        target = observed - noise_variance * np.sqrt(gain) * mask
+        power = _nonnegative_fit(blur, target)
+        # Whatever else lands on a tap, noise or other users, sets the weakest path that can be seen there.
+        # Antennas do not fade independently, so how far that wanders is taken from the fit, where it is more.
+        least, empty = 1 / np.sqrt(values[..., 0].size), mask & (power == 0) & (observed > 0)
+        miss = (target - blur(power))[empty] / observed[empty]
+        wander = np.clip(1.5 * np.std(miss) if len(miss) else 0, least, least + 0.05) * observed
+        # A path between two taps is shared by them.
+        whole = power + np.maximum(np.roll(power, 1, axis=1), np.roll(power, -1, axis=1))
+        seen = (whole * gain > 4 * wander) & (power > whole / 10) & (power > 1e-6 * power.sum(axis=1, keepdims=True))
+        return np.asarray(power * seen)
 
 
-def _timing_offset(uplink: Uplink, spectrum: Array) -> int:
-    """Return the negative tap at which most users' power begins, or 0."""
-    taps = all_taps(uplink).astype(int)
-    early = (taps >= -uplink.taps // 2) & (taps < max(1, uplink.taps // 2))
-    shares = spectrum[:, early] - spectrum[:, early].min(axis=1, keepdims=True)
-    typical = np.quantile(shares / np.maximum(shares.max(axis=1, keepdims=True), 1e-300), 0.4, axis=0)
-    onset = int(taps[early][np.argmax(typical >= 0.6 * typical.max())])
-    clear = uplink.users > 2 and onset > taps[early][0] + 1 and typical.max() > 0.4
-    return onset - 1 if clear and onset < -0.4 * uplink.fine_factors[2] else 0
+def _nonnegative_fit(blur: Callable[[Array], Array], target: Array) -> Array:
+    """Return the p ≥ 0 with the least ½·p·blur(p) − target·p, by accelerated projected gradient.
+
+    That is the profile whose covariance over tones is nearest the data's.
+    """
+    step = 1 / np.maximum(blur(np.ones_like(target)), 1e-300)
+    power = ahead = np.zeros_like(target)
+    for count in range(_FIT_STEPS):
+        before, power = power, np.maximum(ahead + step * (target - blur(ahead)), 0)
+        ahead = power + count / (count + 3) * (power - before)
+    return power
 
 
-def delay_spectrum(uplink: Uplink, values: Array, pilots: Array) -> Array:
-    """Return the mean over snapshots and antennas of abs(bᴴy)², as (user, tap) over ``all_taps``."""
-    bins = uplink.delay_bins
-    lags = ((uplink.subcarrier_indices[:, None] - uplink.subcarrier_indices) % bins).ravel()
-    sums = np.zeros((uplink.users, bins), np.complex128)
-    for snapshots, sent in pilot_groups(pilots, len(values)):
-        rows = values[snapshots].reshape(-1, uplink.subcarriers).astype(np.complex128)
-        covariance = rows.T @ rows.conj()
-        for user, pilot in enumerate(sent):
-            matched = (pilot.conj()[:, None] * covariance * pilot).ravel()
-            sums[user] += np.bincount(lags, matched.real, bins) + 1j * np.bincount(lags, matched.imag, bins)
-    spectrum = scipy.fft.ifft(sums, norm="forward").real[:, all_taps(uplink).astype(int)]
-    return np.maximum(spectrum, 0) / (len(values) * uplink.antennas)
+def _onset(taps: Array, weights: Array, length: float, blur: float, prefix: int) -> float:
+    """Return where windows of ``length`` start, for paths at ``taps`` on a circle of that length."""
+    guard = min(0.5, length / 4)
+    if not len(taps):
+        return -guard
+    order = np.argsort(taps % length)
+    taps, weights = (taps % length)[order], weights[order]
+    holes = (taps - np.roll(taps, 1)) % length + length * (np.ptp(taps) == 0)
+    after = (taps - taps[:, None] + blur / 2) % length  # (first path, path)
+    decays = np.log(after @ weights / weights.sum() + blur) + 1
+    cost = weights.sum() * np.minimum(decays, np.log(length - holes + 2 * blur))
+    # The first path comes near zero, and is more often late than early.
+    firsts = np.where(taps > 0.6 * length, taps - length, taps)
+    cost += np.where(firsts < 0, -firsts, firsts / 2) * 4 / min(length, prefix)
+    best = cost.argmin()
+    first, hole = firsts[best], holes[best]
+    start = first - max(hole / 4, min(guard, hole / 2))
+    if hole < 2 * guard + blur and abs(first) <= blur:
+        return -guard
+    if hole < length / 8:
+        # Timing that varies, or a filter, gives the profile a rising edge. The start goes in the valley before it.
+        tried = first - np.linspace(0, length / 3, 64)
+        distance = (tried[:, None] - taps + length / 2) % length - length / 2
+        nearby = np.exp(-((distance / max(blur, length / 24)) ** 2)) @ weights**2
+        return float(tried[np.argmin(nearby + 1e-3 * nearby[0] * np.abs(tried + guard) / length)])
+    # A path soon after zero is the user's own, if only a hole lies between.
+    return float(min(start, -guard) if first - hole < -2 * guard else start)

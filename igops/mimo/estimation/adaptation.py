@@ -1,0 +1,134 @@
+"""Fits the model to one snapshot that is not as the statistics say.
+
+Each pass estimates the channels, and reads from what is left the antennas' gains, the users' timing, the noise and
+the diffuse power. Nothing is changed unless the change is beyond chance.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.special
+
+from igops.arrays import Array, squared_magnitude
+from igops.mimo.estimation.misfit import SIGNIFICANT, MisfitTest
+from igops.mimo.estimation.reception import Reception, ReceptionSolver, Solution
+from igops.mimo.receiver.noise import LEAST_NOISE, NoiseShape
+from igops.mimo.receiver.spectrum import delay_spectrum
+from igops.mimo.receiver.timing import TimingSearch
+from igops.mimo.statistics.route import Options
+from igops.mimo.system.delays import Band
+
+_MOST_PASSES = 6
+_TIMING_PASSES = 3  # that may go to timing alone
+_TIMING_COLUMNS = 200
+_QUIET_SHARE = 0.2  # of the delays, which show the noise while the others hold misfit
+
+
+def adapt(start: Reception, received: Array, options: Options, *, told: bool) -> tuple[ReceptionSolver, Solution]:
+    """Return the solver that suits (1, antenna, seen) values, and its estimate.
+
+    If the caller has ``told`` the noise level, it may only rise.
+    """
+    options = replace(options, plan_for=1)
+    least = start.noise.level if told else LEAST_NOISE * start.prior.received_power(start.pilots)
+    solver = ReceptionSolver(start, options)
+    solution, settled = solver.solve(received), False
+    for count in range(_MOST_PASSES):
+        if not solution.result.converged or settled:
+            break
+        before = solver.reception
+        gains = _gains(before, received, solution)
+        residual = received - (solution.signal * gains[:, None]).astype(received.dtype)
+        kept = max(1 - solver.posterior.resolved.sum() / received.size, 0.4)
+        rough = NoiseShape.measure(before.leftover(residual, before.diffuse), kept, directions=False)
+        shifts, moved = _timing(solver, solution, residual, rough)
+        reception = replace(before, gains=gains, shifts=shifts)
+        if moved and count < _TIMING_PASSES:
+            # The residual is mostly the timing that has now been mended.
+            reception = replace(reception, noise=replace(rough, level=min(rough.level, start.noise.level)))
+        else:
+            reception = _noise_and_misfit(replace(reception, noise=rough), residual, kept, least)
+            settled = not moved and _alike(before, reception)
+        solver = ReceptionSolver(reception, options)
+        solution = solver.solve(received)
+    return solver, solution
+
+
+def _alike(before: Reception, after: Reception) -> bool:
+    """Say whether two models are so near that another pass would change nothing."""
+
+    def totals(model: Reception) -> Array:
+        noise, misfit = model.noise, np.bincount(model.grid.users, model.misfit, len(model.shifts))
+        sizes = [noise.level, noise.tones.sum(), model.directions[0].sum()]
+        return np.r_[sizes, misfit + noise.level / len(noise.tones), np.abs(model.gains) + 0.1]
+
+    return bool(np.abs(np.log(totals(before) / totals(after))).max() < 0.4)
+
+
+def _gains(reception: Reception, received: Array, solution: Solution) -> Array:
+    """Return each antenna's gain against its prediction: 1 unless it is clearly not, and 0 for a dead antenna."""
+    weights = 1 / NoiseShape.measure(received - solution.signal, directions=False).tones
+    heard, predicted = received[0].astype(np.complex128), solution.signal[0].astype(np.complex128)
+    energy = np.maximum(squared_magnitude(predicted) @ weights, 1e-300)
+    found = (heard * predicted.conj()) @ weights / energy
+    noise = squared_magnitude(heard - found[:, None] * predicted) @ weights / len(weights)
+    usual = np.median(found.real) + 1j * np.median(found.imag)
+    if len(found) < 3 or abs(usual) < 0.2:
+        return np.ones(len(found))
+    # A misfit is not white, so the scatter between antennas is a second measure of chance.
+    chance = SIGNIFICANT * np.maximum(noise / energy, np.median(squared_magnitude(found - usual)))
+    odd = squared_magnitude(found - usual) > np.maximum(chance, 1e-3)
+    dead = odd & (squared_magnitude(found) <= SIGNIFICANT * noise / energy + 1e-6)
+    return np.where(dead, 0, np.where(odd, found / usual, 1)) if odd.any() else np.ones(len(found))
+
+
+def _timing(solver: ReceptionSolver, solution: Solution, residual: Array, noise: NoiseShape) -> tuple[Array, bool]:
+    """Return each user's shift, and whether any has moved by enough to matter."""
+    reception, prior = solver.reception, solver.posterior.prior
+    shifts, moved, uplink = reception.shifts.copy(), False, prior.uplink
+    left = reception.gains[:, None] / np.sqrt(noise.level)
+    band = Band.of(uplink, reception.tones)
+    for user in np.unique(prior.owner):
+        own = prior.of_users(user).strongest(_TIMING_COLUMNS)
+        if not (sent := reception.pilots[user]).any():
+            continue
+        vectors = left * own.vectors().T * np.sqrt(own.power)
+        vectors = (vectors if noise.whitener is None else noise.whitener @ vectors).T
+        signatures = own.signatures(reception.pilots)[reception.tones].T[own.paths[2]] / np.sqrt(noise.tones)
+        values = noise.whiten(residual[0] + solver.own_signal(solution.mean, user)[0]) / np.sqrt(noise.level)
+        search = TimingSearch(Band(uplink, band.rows, np.abs(sent[band.rows])), vectors, signatures)
+        reach = min(uplink.taps, np.ptp(reception.grid.taps[reception.grid.users == user]) + 1) / 2
+        shift = search.find(values, max(reach, 4 * prior.timing_spread[user]))
+        still, now, best = 2 * search.likelihood(values, np.array([0, shifts[user], shift]))
+        if best - still > SIGNIFICANT or (prior.timing_spread[user] and best > now) or shifts[user]:
+            shifts[user], moved = shift, moved or best - now > SIGNIFICANT
+    return shifts, moved
+
+
+def _noise_and_misfit(reception: Reception, residual: Array, kept: float, least: float) -> Reception:
+    """Share the residual out between noise, which is flat over the delays, and each user's diffuse power."""
+    uplink, white = reception.prior.uplink, reception.floor - reception.noise.level
+    sounded = np.zeros(reception.pilots.shape, complex)
+    sounded[:, reception.tones] = reception.pilots[:, reception.tones] * reception.grid.band.taper
+    users, whole = sounded.any(axis=1), np.zeros((*residual.shape[:2], uplink.subcarriers), np.complex128)
+    quantile = scipy.special.gammaincinv(uplink.antennas, _QUIET_SHARE) / uplink.antennas
+
+    def with_noise(model: Reception, noise: NoiseShape, level: float) -> Reception:
+        level = max(level - white, level / 10)
+        return replace(model, noise=replace(noise, level=least if level < 1.3 * least else level))
+
+    for _ in range(3):
+        whole[..., reception.tones] = reception.noise.whiten(residual)
+        spectra = delay_spectrum(uplink, whole, sounded)[users] / squared_magnitude(sounded[users]).sum(axis=1)[:, None]
+        quiet = np.quantile(spectra, _QUIET_SHARE) / (quantile * kept)
+        model = with_noise(replace(reception, misfit=reception.grid.power), reception.noise, min(reception.noise.level, quiet))  # fmt: skip
+        test, unit = MisfitTest(model), np.sqrt(model.floor)
+        spectrum = test.spectrum(model.noise.whiten(model.leftover(residual, model.diffuse)) / unit)
+        if len(misfit := np.flatnonzero(test.misfit_users(spectrum)[0])):
+            fitted = model.diffuse.fitted(misfit, model.turned(residual[0].astype(complex)) / unit, model.directions[0])
+            model = replace(model, misfit=(fitted.power - model.diffuse.power) * model.floor)
+        noise = NoiseShape.measure(model.leftover(residual, model.diffuse), max(kept * (1 - model.diffuse.absorbed), 0.05))
+        before, reception = reception, with_noise(model, noise, noise.level)
+        if _alike(replace(before, misfit=reception.misfit), reception):
+            break
+    return reception

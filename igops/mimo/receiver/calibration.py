@@ -1,0 +1,125 @@
+"""How the array hears plane waves, with each antenna's gain, phase and place found from the data.
+
+Whatever the pilots, a path's covariance over a calibrated array is a sum of plane waves. The gains are those
+under which that is likeliest.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from igops.arrays import Array, squared_magnitude
+from igops.mimo.receiver.antenna_order import find_order
+from igops.mimo.receiver.noise import spatial_covariance
+from igops.mimo.system.array import PlanarArray
+
+_FINE = (6, 4)  # waves for each beam, down and across. Paths spread least in elevation.
+_TRIAL_PATHS, _TRIAL_STEPS, _STEPS = 6, 8, 30
+_TRIAL_FLOOR, _FLOOR = 3e-3, 3e-5  # of a path's power, which counts as noise
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayResponse:
+    """Antenna ``order[polarization, row, column]`` sits at that place, and has its entry of ``gains``."""
+
+    order: Array
+    gains: Array  # (antenna,)
+
+    @classmethod
+    def ideal(cls, array: PlanarArray) -> "ArrayResponse":
+        """Return the array as it is declared."""
+        return cls(np.arange(array.antennas).reshape(array.shape), np.ones(array.antennas))
+
+    @classmethod
+    def find(cls, array: PlanarArray, gains: Array, noise: Array) -> "ArrayResponse":
+        """Return the response that explains (path, snapshot, antenna) gains, with (antenna, antenna) noise.
+
+        The array is taken as declared unless another response is clearly likelier.
+        """
+        ideal = cls.ideal(array)
+        if array.antennas < 4 or gains.shape[0] * gains.shape[1] < 4 * array.antennas**0.5:
+            return ideal
+        covariances = np.array([spatial_covariance(path.T[None]) for path in gains])
+        signal, orders = covariances - noise, [ideal.order]
+        found = find_order(signal, array.rows, array.columns) if array.polarizations == 1 else None
+        turned = [grid[::down, ::across] for grid in (ideal.order[0], ideal.order[0].T) for down in (1, -1) for across in (1, -1)]  # fmt: skip
+        if found is not None and not any(np.array_equal(found, grid) for grid in turned):
+            orders.append(found[None])
+        trial = covariances[:_TRIAL_PATHS]
+        candidates = [ideal, *(cls(order, _rough_gains(signal, order)) for order in orders)]
+        costs = [candidate._fit(trial, noise, _TRIAL_STEPS, refine=False)[0] for candidate in candidates]
+        best = candidates[1 + int(np.argmin(costs[1:]))]
+        # Gains are two parameters an antenna. Snapshots that fade together make chance larger than it seems.
+        margin = 4 * array.antennas / (gains.shape[1] * len(trial)) + 0.5
+        best = best if min(costs[1:]) < costs[0] - margin else ideal
+        if best is ideal and ideal._fit(trial, noise, _TRIAL_STEPS, refine=True)[0] > costs[0] - margin:
+            return ideal
+        return best._fit(covariances, noise, _STEPS, refine=True)[1]
+
+    def waves(self, fine: tuple[int, int] = _FINE) -> Array:
+        """Return (antenna, wave). The waves run over (polarisation, down, across), with ``fine`` to a beam."""
+        sizes = zip(self.order.shape[1:], fine, strict=True)
+        down, across = (np.fft.fft(np.eye(size), size * factor if size > 1 else 1) for size, factor in sizes)
+        # Slanted pairs hear a vertical or a horizontal wave on both sides.
+        sides = np.ones((1, 1)) if len(self.order) == 1 else np.array([[1, 0, 1, 1], [0, 1, 1, -1]])
+        return np.asarray(self.gains[:, None] * np.kron(sides, np.kron(down, across))[np.argsort(self.order.ravel())])
+
+    def on_grid(self, vectors: Array) -> Array:
+        """Return (..., antenna) vectors as (..., polarization, row, column), with the gains' phases taken out."""
+        return np.asarray((vectors * np.exp(-1j * np.angle(self.gains)))[..., self.order])
+
+    def _fit(self, covariances: Array, noise: Array, steps: int, *, refine: bool) -> tuple[float, "ArrayResponse"]:
+        """Fit each path's waves by MacKay's updates and the gains by Fisher scoring. Return the mean cost too."""
+        long = steps > _TRIAL_STEPS
+        waves = ArrayResponse(self.order, np.ones(len(self.gains))).waves((4, 3) if long else (2, 2))
+        gains, size = self.gains.astype(complex), len(self.gains)
+        unit = np.einsum("paa->p", covariances).real[:, None, None] / size
+        covariances, heard = covariances / unit, gains[:, None] * waves
+        power = np.maximum(np.sum(heard.conj() * (covariances @ heard), axis=1).real, 1e-30) ** 2
+        power /= power.sum(axis=1, keepdims=True)
+        # Errors in the gains must not pass for weak waves, so the floor comes down only as they do.
+        for step, floor in enumerate(np.geomspace(_TRIAL_FLOOR, _FLOOR if long else _TRIAL_FLOOR, steps)):
+            used = power.max(axis=0) > 1e-4 * floor / size
+            power, waves = power[:, used], waves[:, used]
+            heard = gains[:, None] * waves
+            half = (waves * power[:, None]) @ heard.conj().T
+            total = gains[:, None] * half + noise / unit + floor * np.eye(size)
+            inverse = np.linalg.inv(total)
+            miss = inverse @ covariances @ inverse
+            cost = np.mean(np.linalg.slogdet(total)[1] + np.sum(inverse.conj() * covariances, axis=(1, 2)).real)
+            seen, expected = (np.sum(heard.conj() * (matrix @ heard), axis=1).real for matrix in (miss, inverse))
+            power = power * np.maximum(seen, 0) / np.maximum(expected, 1e-30)
+            if refine and step >= 2:
+                gains = gains + _scoring_step(half, inverse, miss + floor * inverse @ inverse - inverse)
+        return float(cost), ArrayResponse(self.order, gains / np.sqrt(squared_magnitude(gains).mean()))
+
+
+def _scoring_step(half: Array, inverse: Array, miss: Array) -> Array:
+    """Return the change d of the gains, for which a covariance changes by diag(d)·``half`` and its adjoint."""
+    product = half @ inverse
+    plain = np.sum(inverse * (product @ half.conj().mT).mT, axis=0)
+    mirrored = np.sum(product * product.mT, axis=0).conj()
+    gradient = np.einsum("pab,pba->a", half, miss).conj()
+    fisher = np.block([[(plain + mirrored).real, (mirrored - plain).imag], [(plain + mirrored).imag, (plain - mirrored).real]])  # fmt: skip
+    fisher[np.diag_indices_from(fisher)] += 0.01 * fisher.diagonal().mean() + 1e-30
+    step = np.linalg.solve(fisher, np.r_[gradient.real, gradient.imag]).reshape(2, -1).clip(-0.2, 0.2)
+    return np.asarray(step[0] + 1j * step[1])
+
+
+def _rough_gains(signal: Array, order: Array) -> Array:
+    """Return the gains from each antenna's power, and from the correlation of neighbours, which should not vary."""
+    signal = signal / np.maximum(np.einsum("paa->p", signal).real, 1e-300)[:, None, None]
+    gains = np.sqrt(np.maximum(np.einsum("paa->a", signal).real, 0)).astype(complex)
+    for grid in order:
+        links = np.zeros(signal.shape[1:], complex)
+        for first, second in ((grid[:-1].ravel(), grid[1:].ravel()), (grid[:, :-1].ravel(), grid[:, 1:].ravel())):
+            if len(first):
+                form = np.linalg.svd(signal[:, first, second], full_matrices=False)[2][0]
+                links[first, second] = form * np.exp(-1j * np.angle(form.sum()))
+        links = (links + links.conj().T)[np.ix_(grid.ravel(), grid.ravel())]
+        # The lowest mode of the graph's Laplacian turns with the gains. It would settle on a dead antenna alone.
+        degree = np.abs(links).sum(axis=1)
+        weak = degree < 0.2 * np.median(degree)
+        lowest = np.linalg.eigh(np.diag(degree + weak * degree.max()) - links)[1][:, 0]
+        gains[grid.ravel()] *= np.exp(1j * np.angle(lowest * lowest.sum().conj()))
+    return np.asarray(gains / max(np.sqrt(squared_magnitude(gains).mean()), 1e-300))

@@ -1,0 +1,30 @@
+"""Learning has many small matrices, so its threads go to users and cells, and not to BLAS."""
+
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from igops.resources import serial_blas, share
+
+_Result = TypeVar("_Result")
+_thread = threading.local()
+
+
+def in_parallel(task: Callable[[Any], _Result], items: Iterable[Any], large: bool) -> list[_Result]:
+    """Return ``task`` of each item. Unless the tasks are ``large``, one thread does them all."""
+    if getattr(_thread, "busy", False):  # the threads are already shared out
+        return [task(item) for item in items]
+    items, results = list(items), {}
+    waiting = iter(range(len(items)))
+
+    def work(start: int, stop: int) -> None:
+        _thread.busy = True
+        try:
+            for index in waiting:
+                results[index] = task(items[index])
+        finally:
+            _thread.busy = False
+
+    with serial_blas():
+        share(work, len(items), seconds=len(items) if large else 0)
+    return [results[index] for index in range(len(items))]
