@@ -14,7 +14,8 @@ from igops.mimo.receiver.noise import spatial_covariance
 from igops.mimo.system.array import PlanarArray
 
 _FINE = (6, 4)  # waves for each beam, down and across. Paths spread least in elevation.
-_TRIAL_PATHS, _TRIAL_STEPS, _STEPS = 6, 8, 30
+_TRIAL_PATHS, _TRIAL_STEPS, _STEPS = 6, 8, 24
+_WORK = 1024  # paths times antennas in the last fit. A large array needs fewer paths to show its gains.
 _TRIAL_FLOOR, _FLOOR = 3e-3, 3e-5  # of a path's power, which counts as noise
 
 
@@ -49,12 +50,12 @@ class ArrayResponse:
         candidates = [ideal, *(cls(order, _rough_gains(signal, order)) for order in orders)]
         costs = [candidate._fit(trial, noise, _TRIAL_STEPS, refine=False)[0] for candidate in candidates]
         best = candidates[1 + int(np.argmin(costs[1:]))]
-        # Gains are two parameters an antenna. Snapshots that fade together make chance larger than it seems.
-        margin = 4 * array.antennas / (gains.shape[1] * len(trial)) + 0.5
+        # Gains are two parameters an antenna. The second term is what an error of 1% would gain, which does little harm.
+        margin = array.antennas * (4 / (gains.shape[1] * len(trial)) + 1e-4 / _TRIAL_FLOOR)
         best = best if min(costs[1:]) < costs[0] - margin else ideal
         if best is ideal and ideal._fit(trial, noise, _TRIAL_STEPS, refine=True)[0] > costs[0] - margin:
             return ideal
-        return best._fit(covariances, noise, _STEPS, refine=True)[1]
+        return best._fit(covariances[: max(_TRIAL_PATHS, _WORK // array.antennas)], noise, _STEPS, refine=True)[1]
 
     def waves(self, fine: tuple[int, int] = _FINE) -> Array:
         """Return (antenna, wave). The waves run over (polarisation, down, across), with ``fine`` to a beam."""

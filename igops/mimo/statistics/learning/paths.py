@@ -91,12 +91,26 @@ def _fit_waves(likelihood: CellLikelihood, waves: Array, steps: int, final: bool
         used = own > 1e-2 * least
         values, vectors = principal_modes(full[:, used] * np.sqrt(own[used]), least)
         roots.append(vectors * np.sqrt(values))
+    if final:
+        roots = _rescaled(likelihood, taps, roots, background)
     # A power that the data determine is one real parameter, and an axis of the cell as many as there are antennas.
     determined = np.minimum(power * along(evidence.expected), 1)
     parameters = determined.sum() + antennas * np.minimum(determined[:, foreign].sum(axis=0), 1).sum()
     missed = parameters / likelihood.snapshots
     share = float(power[:, foreign].sum() / power.sum())
     return CellPaths(taps, roots, evidence.cost + 2 * missed, missed), share
+
+
+def _rescaled(likelihood: CellLikelihood, taps: Array, roots: list[Array], background: Array) -> list[Array]:
+    """Give each mode the power that the snapshots show in it. Waves on a grid are wider than the paths they fit."""
+    look, trust = likelihood.cell.axes.conj().T @ likelihood.cell.whitener, likelihood.snapshots / (likelihood.snapshots + 20)
+    inside = [look @ root for root in roots]
+    evidence = likelihood.weigh(taps, np.array([root @ root.conj().T for root in inside]), background, move=False)
+    result = []
+    for root, own, seen, expected in zip(roots, inside, evidence.seen, evidence.expected, strict=True):
+        found, known = (np.sum(own.conj() * (matrix @ own), axis=0).real for matrix in (seen, expected))
+        result.append(root * np.clip(found / np.maximum(known, 1e-30), 0.1, 3) ** (trust / 2))
+    return result
 
 
 def _fit_freely(likelihood: CellLikelihood) -> CellPaths:

@@ -46,7 +46,7 @@ def learn_from_received(
     power, unit = mean_power(received), float(np.abs(pilots).max())
     values, pilots = (received / np.sqrt(power)).astype(np.complex64), pilots / unit
     old = None if old is None else old.scaled(unit**2 / power)
-    prior, noise, windows = learn_in_noise(uplink, values, pilots, kind, None if given is None else given / power, old)
+    prior, noise, windows, response = learn_in_noise(uplink, values, pilots, kind, None if given is None else given / power, old)
     if old is None and len(confused := windows.aliases.confused()):
         warn(
             f"The pilots of {name_users(confused)} look alike, so their statistics cannot be told apart. Learn "
@@ -59,14 +59,14 @@ def learn_from_received(
             "users on a root."
         )
     if kind == "columns":
-        prior = assign_paths(prior, windows, old)
+        prior = assign_paths(prior, windows, response, old)
     return prior.scaled(power / unit**2), noise * power if given is None else given
 
 
 def learn_in_noise(
     uplink: Uplink, values: Array, pilots: Array, kind: str, given: float | None, old: Prior | None
-) -> tuple[Prior, float, DelayWindows]:
-    """Return the prior with each path in the window where it was heard, the noise variance, and the windows."""
+) -> tuple[Prior, float, DelayWindows, ArrayResponse]:
+    """Return the prior with each path in the window where it was heard, the noise, the windows and the array."""
     groups = separate_groups(pilots)
     noises = [blind_noise(values[..., tones]) for _, tones in groups]
     # The first guess takes the antennas and tones that are far noisier than the rest out, and needs no more.
@@ -76,14 +76,14 @@ def learn_in_noise(
         screened[..., tones] *= (gains[:, None] / np.sqrt(noise.tones)).astype(np.float32)
     level = min(noise.level for noise in noises) if given is None else max(given, LEAST_NOISE)
     windows = DelayWindows.find(uplink, screened, pilots, level)
-    on_beams = kind == "beams"
+    on_beams, response = kind == "beams", ArrayResponse.ideal(uplink.array)
     guess = beams_from_received(windows, screened, pilots, level, old if on_beams else None, whole_prefix=on_beams)
     if not len(guess.tap):
-        return Prior.empty(uplink, on_beams=on_beams), level, windows
+        return Prior.empty(uplink, on_beams=on_beams), level, windows, response
     if on_beams:
         # Where the users fill every direction, the blind measure holds some of their power.
         least = measure_noise(guess.strongest(_GUESSED_COLUMNS), screened, pilots) if given is None else level
-        return guess, min(level, least), windows
+        return guess, min(level, least), windows, response
     guess, parts, levels = guess.strongest(_GUESSED_COLUMNS), [], []
     response = ArrayResponse.find(uplink.array, *_strong_paths(guess, values, pilots, groups, noises))
     waves = response.waves()
@@ -93,7 +93,7 @@ def learn_in_noise(
         separation = Separation(windows, users, tones, values, pilots, noise, least, waves)
         parts.append(separation.learn(guess.of_users(users)))
         levels.append(separation.noise.level)
-    return Prior.join(parts), float(np.average(levels, weights=[len(tones) for _, tones in groups])), windows
+    return Prior.join(parts), float(np.average(levels, weights=[len(tones) for _, tones in groups])), windows, response
 
 
 def _strong_paths(

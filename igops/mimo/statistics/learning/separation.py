@@ -32,8 +32,9 @@ class _Effort:
 # Early rounds only have to make the next cancellation better.
 _ROUGH, _BETTER, _FINAL = _Effort(200, 8, False), _Effort(260, 10, True), _Effort(500, 24, True, final=True)
 _MOST_REPEATS = 4
-_SETTLED = 0.04  # the share by which a round must lower the residual for another to follow
+_SETTLED = 0.02  # the share by which a round must lower the residual for another to follow
 _FLOOR = 3e-5  # of a cell's power, below which nothing is learned however little the noise
+_OWN_AXES = 12
 _TRACE = 1e-3
 _MOST_EXACT = 5000  # modes
 
@@ -108,7 +109,7 @@ class Separation:
         for _ in range(_MOST_REPEATS):
             before = self._left
             prior = self._round(prior, _BETTER, first=False)
-            if self._is_fixed or self._left > (1 - _SETTLED) * before:
+            if self._is_fixed or (self._left > (1 - _SETTLED) * before and self._added <= len(self._users) / 8):
                 break
         return self._round(prior, _FINAL, first=False)
 
@@ -120,6 +121,7 @@ class Separation:
         joint = JointEstimate(cells, values, self._sent())
         self._last, self._last_noise = (cells.copy(), joint), noise
         cells += self._new_cells(cells, joint, whitener)
+        self._added = len(cells) - joint.cells
         if not self._keep_timing:
             self._retime(cells, joint, first)
         sent = self._sent()
@@ -191,9 +193,10 @@ class Separation:
         residual = joint.residual
         whole = np.zeros((*residual.shape[:2], self._uplink.subcarriers), residual.dtype)
         whole[..., self._tones] = residual
-        profile, added = windows.profile(whole, self._whole_pilots, max(1 - joint.absorbed, 0.5)), []
+        profile, added = windows.profile(whole, self._whole_pilots, np.median(squared_magnitude(residual).mean(axis=(0, 1)))), []
         for user in self._users:
             own, band = [index for index, cell in enumerate(cells) if cell.user == user], self._band(user)
+            profile[user] += windows.faint(user, whole, self._whole_pilots, np.hstack([cells[index].axes[:, :_OWN_AXES] for index in own]))
             taps, power = windows.taps[profile[user] > 0], profile[user, profile[user] > 0]
             edges = [self._window(user)[0], *(tap for i in own for tap in (cells[i].first, cells[i].last)), self._window(user)[1]]  # fmt: skip
             for place, gap in enumerate(zip(edges[::2], edges[1::2], strict=True)):

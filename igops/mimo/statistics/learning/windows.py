@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
 
 from igops.arrays import Array
+from igops.mimo.receiver.noise import hermitian_power, spatial_covariance
 from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.statistics.prior import Prior
 from igops.mimo.system.delays import Aliases, coupling
@@ -35,7 +37,7 @@ class DelayWindows:
         users, places = np.nonzero(share > 0.2 / uplink.taps)
         return first.around(users, first.taps[places], np.sqrt(share[users, places]), 1.0)
 
-    @property
+    @cached_property
     def width(self) -> Array:
         """(user,): the length of each window, in taps."""
         return np.array([self.aliases.following(user)[1] for user in range(self.uplink.users)])
@@ -45,7 +47,7 @@ class DelayWindows:
         """(tap,): one period of whole taps that covers every window."""
         return np.ceil(self.start.min()) + np.arange(self.uplink.delay_bins)
 
-    @property
+    @cached_property
     def mask(self) -> Array:
         """(user, tap) over ``taps``: which lie in the window of a user who sounds."""
         sounds = np.einsum("kk->k", self.coupled[..., 0]) > 0
@@ -87,6 +89,22 @@ class DelayWindows:
             owner[late], tap[late] = after, prior.tap[late] - lag
             owner[early], tap[early] = user, prior.tap[early] + lag
         return replace(prior, owner=owner, tap=tap).take(np.argsort(owner, kind="stable"))
+
+    def faint(self, user: int, residual: Array, pilots: Array, axes: Array) -> Array:
+        """Return the power at each of ``taps`` that shows only along the user's own (antenna, direction) ``axes``.
+
+        Other users' estimates absorb most of a path that the model lacks, and the rest is lost among all antennas.
+        """
+        if not axes.shape[1]:
+            return np.zeros(len(self.taps))
+        axes, singular, _ = np.linalg.svd(axes, full_matrices=False)
+        along = axes[:, singular > 0.7].conj().T.astype(residual.dtype) @ residual
+        along = hermitian_power(spatial_covariance(along) + 1e-9 * np.eye(along.shape[1]), -0.5).astype(along.dtype) @ along
+        spectrum = delay_spectrum(self.uplink, along, pilots[..., [user], :])[0, self.taps.astype(int) % len(self.taps)]
+        usual = np.median(spectrum)
+        wander = max(1.5 * np.median(np.abs(spectrum - usual)), 1.5 * usual / np.sqrt(along[..., 0].size))
+        peaks = (spectrum > usual + 5 * wander) & (spectrum >= np.maximum(np.roll(spectrum, 1), np.roll(spectrum, -1)))
+        return np.asarray(self.mask[user] * peaks * (spectrum - usual) / self.coupled[user, user, 0])
 
     def profile(self, values: Array, pilots: Array, noise_variance: float) -> Array:
         """Return the power at each of ``taps``, (user, tap), that stands out of the noise and the other users."""

@@ -1,0 +1,109 @@
+"""How likely each cluster of paths is to be each user's, where fixed pilots cannot say.
+
+A user's clusters come from a common direction, have delays that thin out exponentially, and weaken with delay. Where
+power control holds the users at one level, a window that is too strong also shows that it holds another's paths.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+from igops.arrays import Array
+
+_CHAINS, _WARM_SWEEPS, _SWEEPS = 48, 15, 15
+_SPREADS = np.geomspace(0.03, 3, 12)  # mean delays, in windows
+_POWER_SCATTER = 1.3  # nepers about the mean decay: 3 dB of shadowing in TR 38.901, and the elements' pattern
+_USUAL_SPREAD = np.array([0.02, 0.4])  # radians between neighbouring antennas, down and across
+_LEAST_LEVEL_SPREAD = 0.03  # between users' powers, which fading alone gives over a training set
+# The model is rough, so its evidence counts for less than in full. Chosen on drops of the built-in generator.
+_TRUST_IN_DELAY, _TRUST_IN_DIRECTION = 0.7, np.array([0.7, 0.5])
+_LEAST_SHARE = 0.05
+_SURE = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """Clusters, each with the users that it may belong to. The first is the user in whose window it was heard."""
+
+    users: Array  # (cluster, candidate), −1 for none
+    delays: Array  # (cluster, candidate), in windows from the candidate's start
+    directions: Array  # (cluster, 2): the phase between neighbouring antennas, down and across
+    power: Array  # (cluster,)
+
+
+def owner_shares(clusters: Clusters, users: int) -> Array:
+    """Return the share of each cluster to give to each candidate, (cluster, candidate), by Gibbs sampling."""
+    owns = clusters.users[..., None] == np.arange(users)  # (cluster, candidate, user)
+    home = np.zeros(clusters.users.shape)
+    home[:, 0] = 1
+    heard = np.einsum("cu,c->u", owns[:, 0], clusters.power)
+    # The users' level is read where neither a window nor the one before it has power in its later half.
+    long = np.einsum("cu,c->u", owns[:, 0], clusters.power * (clusters.delays[:, 0] > 0.5)) > 0.03 * heard
+    plain = heard[(heard > 0) & ~long & ~(owns[:, 0].T @ (owns[:, 1] @ long))]
+    level = np.median(plain if len(plain) else heard[heard > 0])
+    spread = max(1.5 * np.median(np.abs(plain / level - 1)), _LEAST_LEVEL_SPREAD) if len(plain) >= 4 else np.inf
+    controlled = spread < 0.1
+    # Only a user whose paths go on to the later half of its window, or who lacks power, can have any beyond it.
+    long |= controlled & (heard < level * (1 - 2.5 * spread))
+    possible = np.c_[np.ones(len(home), bool), (owns[:, 1:] @ long) & (clusters.power[:, None] < 3 * owns[:, 1:] @ heard)]
+    power = clusters.power / level
+    shares = _sample(clusters, possible, power, spread if controlled else np.inf, users)
+    # A wrong guess would spoil a user who has no late paths, so they are given out only on clear evidence.
+    late = np.einsum("cku,ck,c->u", owns[:, 1:], shares[:, 1:], power)
+    clear = (owns @ (late > 2.5 * spread) > 0) & (shares > _LEAST_SHARE) if controlled else False
+    shares = np.where(clear | (shares > _SURE), shares, 0)
+    shares[:, 0] = 1 - shares[:, 1:].sum(axis=1)
+    kept = np.einsum("cu,c->u", owns[:, 0], shares[:, 0] * clusters.power) >= 0.3 * heard
+    return np.where(owns[:, 0] @ kept, shares.T, home.T).T
+
+
+def _sample(clusters: Clusters, possible: Array, power: Array, spread: float, users: int) -> Array:
+    """Return how often each cluster goes to each candidate, in chains that start with every cluster at home."""
+    rng, sums, home = np.random.default_rng(0), _sums(clusters, power), clusters.users[:, 0]
+    totals = np.zeros((users, sums.shape[2]))
+    np.add.at(totals, home, sums[:, 0])
+    level = power.sum() / len(np.unique(home))
+    totals, chains = np.tile(totals, (_CHAINS, 1, 1)), np.arange(_CHAINS)
+    chosen, counts = np.zeros((len(home), _CHAINS), int), np.zeros(possible.shape)
+    for sweep in range(-_WARM_SWEEPS, _SWEEPS):
+        # Moving one cluster upsets two users' levels, so those are held loosely at first.
+        width = spread * 5 ** max(-sweep / _WARM_SWEEPS, 0)
+        for cluster in rng.permutation(np.flatnonzero(possible[:, 1:].any(axis=1))):
+            candidates, own = clusters.users[cluster], sums[cluster]
+            totals[chains, candidates[chosen[cluster]]] -= own[chosen[cluster]]
+            without, with_it = _log_evidence(np.array([totals[:, candidates], totals[:, candidates] + own]), level, width)
+            odds = np.where(possible[cluster], with_it - without, -np.inf)
+            chosen[cluster] = np.argmax(odds + rng.gumbel(size=odds.shape), axis=1)
+            totals[chains, candidates[chosen[cluster]]] += own[chosen[cluster]]
+        counts += (sweep >= 0) * np.mean(chosen[..., None] == np.arange(possible.shape[1]), axis=1)
+    return counts / _SWEEPS
+
+
+def _sums(clusters: Clusters, power: Array) -> Array:
+    """Return what each cluster adds to each candidate's sufficient statistics, (cluster, candidate, statistic)."""
+    home = clusters.users[:, 0]
+    centres = np.zeros((clusters.users.max() + 1, 2), complex)
+    np.add.at(centres, home, power[:, None] * np.exp(1j * clusters.directions))
+    turn = np.angle(np.exp(1j * clusters.directions)[:, None] * centres[clusters.users].conj())
+    # The direction of a weak cluster is known less well.
+    weight = np.minimum(100 * power / np.bincount(home, power)[home], 1)[:, None]
+    delay, strength = np.maximum(clusters.delays, 0), np.log(power)[:, None]
+    plain = [1, delay, delay**2, strength, strength**2, strength * delay, power[:, None], weight]
+    return np.concatenate([np.stack(np.broadcast_arrays(*plain), axis=2), weight[..., None] * turn, weight[..., None] * turn**2], axis=2)  # fmt: skip
+
+
+def _log_evidence(totals: Array, level: float, width: float) -> Array:
+    """Return the log density of a user's clusters, with its mean delay, strength, direction and spread unknown."""
+    count, delay, delay_square, strength, square, cross, power, weight = np.moveaxis(totals[..., :8, None], -2, 0)
+    # A cluster's log power falls by one for each mean delay.
+    scatter = square + 2 * cross / _SPREADS + delay_square / _SPREADS**2 - (strength + delay / _SPREADS) ** 2 / (count + 1e-9)
+    by_spread = -delay / _SPREADS - count * np.log(_SPREADS) - scatter / (2 * _POWER_SCATTER**2)
+    peak = by_spread.max(axis=-1, keepdims=True)
+    total = peak + np.log(np.exp(by_spread - peak).sum(axis=-1, keepdims=True)) - np.log(count + 0.1) / 2
+    # Normal directions, with an inverse-gamma prior on their variance.
+    scatter = np.maximum(totals[..., 10:] - totals[..., 8:10] ** 2 / (weight + 1e-9), 0) + _USUAL_SPREAD**2
+    shape = (weight + 1) / 2
+    by_direction = scipy.special.gammaln(shape) - shape * np.log(scatter / 2) - np.log(weight + 0.01) / 2
+    by_level = -15.5 * np.log1p(((power - level) / width) ** 2 / 30)  # Student's, with 30 degrees of freedom
+    return np.asarray(_TRUST_IN_DELAY * total[..., 0] + by_direction @ _TRUST_IN_DIRECTION + by_level[..., 0])
