@@ -126,10 +126,20 @@ def test_uplink_operator_has_a_column_for_each_positive_beam_power():
 
 @pytest.mark.parametrize(
     "path",
-    ["array.PlanarArray", "clustered.clustered_channels", "estimator.ChannelEstimate", "estimator.ChannelEstimator",
-     "learning.learn", "metrics.nmse_db", "metrics.normalized_errors", "multipath.Multipath", "srs.srs_pilots",
-     "statistics.Statistics", "uplink.Uplink"],
-)  # fmt: skip
+    [
+        "array.PlanarArray",
+        "clustered.clustered_channels",
+        "estimator.ChannelEstimate",
+        "estimator.ChannelEstimator",
+        "learning.learn",
+        "metrics.nmse_db",
+        "metrics.normalized_errors",
+        "multipath.Multipath",
+        "srs.srs_pilots",
+        "statistics.Statistics",
+        "uplink.Uplink",
+    ],
+)
 def test_a_released_radio_name_imports_from_its_first_module(path):
     module, name = path.split(".")
     found, place = {}, f"igops.mimo.{module}"

@@ -3,18 +3,19 @@
 import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from igops.cli.options import LayoutOptions, SystemOptions
-from igops.cli.output import print_facts, print_table, progress, say
+from igops.cli.output import progress
+from igops.cli.results import print_results
 from igops.errors import InputError
 from igops.io.atomic import check_output
 
 if TYPE_CHECKING:
-    from igops.experiments import Row
     from igops.experiments.sources import Source
 
 
@@ -50,6 +51,9 @@ def evaluate(
     kind: Annotated[
         list[str] | None, _option(_GRID, "Statistics: auto (default), paper, beams, columns. Repeatable.", "KIND")
     ] = None,
+    no_comparison: Annotated[
+        bool, _option(_GRID, "Run the default estimator alone, and not beside the others.", None, "--no-comparison")
+    ] = False,
     drops: Annotated[int, _option(_GRID, "Random drops that each row pools. Default: 1.", "N")] = 1,
     snapshots: Annotated[
         int | None, _option(_PROTOCOL, "Snapshots to use. Default: all, or 100 generated.", "N")
@@ -87,6 +91,7 @@ def evaluate(
 ) -> None:
     """Learn on the first 80% of the snapshots, estimate the rest, and print NMSE and time."""
     from igops.experiments import Method, Protocol, plot_nmse, sweep
+    from igops.experiments.comparison import compare
     from igops.experiments.export import check_rows_path, results_document, save_rows
     from igops.experiments.methods import BASELINES
     from igops.experiments.style import check_figure_path, save_figure
@@ -116,33 +121,27 @@ def evaluate(
     methods = [Method(name, damping=damping, tol=tol, max_iterations=max_iterations) for name in names]
     source = open_channels(channels, system, layout, snapshots=snapshots, line_of_sight=line_of_sight)
     uplink = source.default_uplink(max(users) if users else None)
+    grid = {"snr_db": snr or DEFAULT_SNR_DB, "users": users or None, "drops": drops, "uplink": uplink, "seed": seed}
+    grid |= {"workers": workers, "scheduler": scheduler}
+    chosen = split or kind or baselines or journal or no_comparison or methods[0].options()
     with progress_bar("Evaluating") as report:
-        rows = sweep(
-            source,
-            splits=methods,
-            snr_db=snr or DEFAULT_SNR_DB,
-            users=users or None,
-            kinds=kind or "auto",
-            drops=drops,
-            uplink=uplink,
-            protocol=protocol,
-            seed=seed,
-            workers=workers,
-            scheduler=scheduler,
-            journal=journal,
-            progress=report,
-        )
+        if chosen:
+            options: dict[str, Any] = {"splits": methods, "kinds": kind or "auto", "journal": journal, **grid}
+            rows, compared = sweep(source, protocol=protocol, progress=report, **options), []
+        else:
+            rows, compared = compare(source, protocol, report, **grid)
 
     document = results_document(rows, source, uplink, protocol, seed)
+    if compared:
+        document["comparison"] = [asdict(row) for row in compared]
     if as_json:
         print(json.dumps(document, allow_nan=False))
     else:
-        _print_settings(document, rows)
-        _print_rows(rows)
+        print_results(document, rows, compared)
     if output is not None:
         save_rows(document, output)
     if plot is not None:
-        save_figure(plot_nmse(rows), plot)
+        save_figure(plot_nmse(compared or rows), plot)
 
 
 def open_channels(channels: str | None, system: SystemOptions, layout: LayoutOptions, **options: Any) -> "Source":
@@ -170,42 +169,3 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
             shown = done
 
         yield report
-
-
-def _print_settings(document: dict[str, Any], rows: list["Row"]) -> None:
-    protocol, system = document["protocol"], document["system"]
-    learned_from = "true channels"
-    if protocol["training_snr_db"] is not None:
-        learned_from = f"pilots at {protocol['training_snr_db']:g} dB"
-    drops = f" in each of {rows[0].drops} drops" if rows[0].drops > 1 else ""
-    print_facts(
-        [
-            ("Channels", document["channels"] + (", late paths clipped" if protocol["clip"] else "")),
-            ("System", f"{system['array']} antennas, {system['subcarriers']} subcarriers"),
-            ("Snapshots", f"{document['training_snapshots']} to learn from ({learned_from}), "
-             f"{document['scored_snapshots']} to score{drops}"),
-            ("Learning", f"{max(row.learning_seconds / row.drops for row in rows):.1f} s"),
-        ]
-    )  # fmt: skip
-    say()
-
-
-def _print_rows(rows: list["Row"]) -> None:
-    def cells(row: "Row") -> list[object]:
-        width = "" if row.nmse_high_db is None else f"{row.nmse_high_db - row.nmse_db:.2f}"
-        ending = "yes" if row.converged else "DIVERGED" if row.status == "diverged" else "no"
-        time = f"{row.seconds_per_snapshot * 1e3:,.1f}"
-        return [
-            row.split,
-            row.kind,
-            row.users,
-            f"{row.snr_db:g}",
-            f"{row.nmse_db:.2f}",
-            width,
-            row.iterations,
-            ending,
-            time,
-        ]
-
-    header = ["Split", "Kind", "Users", "SNR\n(dB)", "NMSE\n(dB)", "± 95%", "Iter.", "Converged", "ms per\nsnapshot"]
-    print_table("", header, map(cells, rows), left=2)

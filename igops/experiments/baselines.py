@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from igops.arrays import Array
+from igops.arrays import Array, squared_magnitude
 from igops.errors import ConvergenceWarning
 from igops.experiments.gamp import gamp
 from igops.mimo import Statistics, Uplink
+from igops.mimo.receiver.noise import blind_noise_variance
+from igops.mimo.receiver.snapshots import mean_power
 
 
 class BaselineEstimate(NamedTuple):
@@ -21,24 +22,28 @@ class BaselineEstimate(NamedTuple):
 
 
 class LeastSquares:
-    """Fit each antenna's pilots with paths anywhere in each user's cyclic prefix. It uses no statistics.
+    """Fit each antenna's pilots with paths anywhere in each user's cyclic prefix. It learns nothing.
 
-    Many fits are equally good, and it takes the one of least norm.
+    The fit is regularised by the noise, which makes it the MMSE estimate for a flat delay profile. A fixed cut of the
+    directions that the pilots barely see would let in noise at a low SNR, and stall at a high one.
     """
 
     def __init__(self, uplink: Uplink) -> None:
         # Real paths lie between the taps, which a grid four times as fine can follow.
         taps = np.linspace(-0.5, uplink.taps - 0.5, 4 * uplink.taps + 1)
-        self._delays = np.asarray(uplink.delay_matrix(taps))  # (subcarrier, tap)
-        norms = np.maximum(np.linalg.norm(uplink.pilots, axis=1), 1e-300)
-        columns = (uplink.pilots.T / norms)[:, :, None] * self._delays[:, None, :]  # (subcarrier, user, tap)
-        # Directions that the pilots barely see are left at zero, as they would return only noise.
-        inverse = scipy.linalg.pinv(columns.reshape(uplink.subcarriers, -1), rtol=0.1)
-        self._inverse = inverse.reshape(uplink.users, len(taps), uplink.subcarriers) / norms[:, None, None]
+        self._delays = uplink.delay_matrix(taps) / np.sqrt(len(taps))  # (subcarrier, tap)
+        self._sounded, self._pilot_power = uplink.pilots.any(axis=0), squared_magnitude(uplink.pilots).sum(axis=0)
+        columns = uplink.pilots.T[:, :, None] * self._delays[:, None, :]  # (subcarrier, user, tap)
+        self._left, self._singular, right = np.linalg.svd(columns.reshape(len(columns), -1), full_matrices=False)
+        self._right = right.reshape(len(right), uplink.users, len(taps)).transpose(1, 0, 2)
 
-    def estimate(self, received: Array, **_: Any) -> BaselineEstimate:
+    def estimate(self, received: Array, *, noise_variance: float | None = None, **_: Any) -> BaselineEstimate:
         """Estimate from ``received``, of shape (snapshot, antenna, subcarrier)."""
-        gains = received[:, None] @ self._inverse.transpose(0, 2, 1)  # (snapshot, user, antenna, tap)
+        heard = received[..., self._sounded]
+        noise = blind_noise_variance(heard) if noise_variance is None else noise_variance
+        power = max(mean_power(heard) - noise, 1e-3 * noise, 1e-300) / self._pilot_power[self._sounded].mean()
+        weights = self._singular / (self._singular**2 + max(noise / power, 1e-12 * self._singular[0] ** 2))
+        gains = (received @ (self._left.conj() * weights))[:, None] @ self._right.conj()
         return BaselineEstimate(gains @ self._delays.T, 0, "converged", "ls")
 
 

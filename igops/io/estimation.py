@@ -27,10 +27,15 @@ class Summary:
     """How the estimation of a recording went."""
 
     converged: Array  # (snapshot,); one flag covers each chunk
+    errors: Array  # (snapshot, user): the expected NMSE
     noise_variance: float = 0.0  # the mean over snapshots
     iterations: int = 0  # the most that any chunk took
     methods: list[str] = field(default_factory=list)
-    expected_error: Array = field(default_factory=lambda: np.empty(0))  # (user,)
+
+    @property
+    def expected_error(self) -> Array:
+        """(user,): the mean of ``errors``."""
+        return self.errors.mean(axis=0, dtype=np.float64)
 
 
 def _chunks(
@@ -52,6 +57,7 @@ def _chunks(
             estimate = estimator.estimate(
                 received[start:stop], noise_variance=noise_variance, pilots=source.sent(start, stop)
             )
+            summary.errors[start:stop] = estimate.expected_error
         unfinished = [str(w.message) for w in caught if issubclass(w.category, ConvergenceWarning)]
         if estimate.status == "diverged":
             cause = unfinished[0] if unfinished else f"{estimate.method} diverged. Leave out --damping."
@@ -93,17 +99,15 @@ def estimate_to_file(
     assert isinstance(received, Recording)
     shape = (len(received), source.uplink.users, *received.shape[1:])
     check_writable(output, inputs=source.files, size=math.prod(shape) * received.dtype.itemsize)
-    summary = Summary(np.zeros(len(received), bool))
+    summary = Summary(np.zeros(len(received), bool), np.zeros(shape[:2], np.float32))
 
     def entries() -> Iterator[tuple[str, Array | Chunks]]:
         parts = _chunks(estimator, source, noise_variance, summary, advance)
         yield "channels", Chunks(shape, received.dtype, AXES["channels"], parts)
         summary.noise_variance = summary.noise_variance if noise_variance is None else noise_variance
-        last = source.sent(len(received) - 1, len(received))
-        pilots = None if last is None else last.reshape(last.shape[-2:])
-        summary.expected_error = estimator.expected_error(summary.noise_variance, pilots=pilots)
         yield "noise_variance", np.array(summary.noise_variance)
         yield "expected_error", summary.expected_error
+        yield "snapshot_expected_error", summary.errors
         yield "converged", summary.converged
 
     write_arrays(output, entries())

@@ -10,7 +10,8 @@ from igops.io.writers import write_arrays
 from igops.mimo import Statistics
 
 # Raise this when an older release would misread the file. Every earlier version must still open.
-FORMAT_VERSION = 1
+# Version 1 lacks the entries that ``Statistics.from_arrays`` takes as zero where they are absent.
+FORMAT_VERSION = 2
 
 
 def save_statistics(path: PathLike, statistics: Statistics) -> None:
@@ -43,7 +44,7 @@ def stored_statistics(contents: Contents) -> Statistics:
             f"{path} has format version {version:g}, newer than the {FORMAT_VERSION} that this igops reads. "
             "Upgrade igops, or learn the statistics again."
         )
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} has no valid 'format_version'. Learn the statistics again.")
     arrays = {name: variable.read() for name, variable in contents.variables.items()}
     try:

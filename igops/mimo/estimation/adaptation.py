@@ -121,13 +121,17 @@ def _noise_and_misfit(reception: Reception, residual: Array, kept: float, least:
         whole[..., reception.tones] = reception.noise.whiten(residual)
         spectra = delay_spectrum(uplink, whole, sounded)[users] / squared_magnitude(sounded[users]).sum(axis=1)[:, None]
         quiet = np.quantile(spectra, _QUIET_SHARE) / (quantile * kept)
-        model = with_noise(replace(reception, misfit=reception.grid.power), reception.noise, min(reception.noise.level, quiet))  # fmt: skip
+        model = with_noise(
+            replace(reception, misfit=reception.grid.power), reception.noise, min(reception.noise.level, quiet)
+        )
         test, unit = MisfitTest(model), np.sqrt(model.floor)
         spectrum = test.spectrum(model.noise.whiten(model.leftover(residual, model.diffuse)) / unit)
         if len(misfit := np.flatnonzero(test.misfit_users(spectrum)[0])):
             fitted = model.diffuse.fitted(misfit, model.turned(residual[0].astype(complex)) / unit, model.directions[0])
             model = replace(model, misfit=(fitted.power - model.diffuse.power) * model.floor)
-        noise = NoiseShape.measure(model.leftover(residual, model.diffuse), max(kept * (1 - model.diffuse.absorbed), 0.05))
+        noise = NoiseShape.measure(
+            model.leftover(residual, model.diffuse), max(kept * (1 - model.diffuse.absorbed), 0.05)
+        )
         before, reception = reception, with_noise(model, noise, noise.level)
         if _alike(replace(before, misfit=reception.misfit), reception):
             break

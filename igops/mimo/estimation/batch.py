@@ -110,7 +110,9 @@ def estimate_batch(
         left = reception.leftover(residual, reception.diffuse) / received.real.dtype.type(np.sqrt(reception.floor))
         with serial_blas(), np.errstate(over="ignore", invalid="ignore"):  # a run may have diverged
             spectrum = solver.test.spectrum(left)
-            excess = np.nan_to_num(solver.test.excess(spectrum), nan=np.finfo(float).max / 4, posinf=np.finfo(float).max / 4)  # fmt: skip
+            excess = np.nan_to_num(
+                solver.test.excess(spectrum), nan=np.finfo(float).max / 4, posinf=np.finfo(float).max / 4
+            )
             if options is not None and solution.result.converged:
                 unfit = solver.test.misfit_users(spectrum).any(axis=1) | reception.prior.timing_spread.any()
                 unfit |= solver.test.uneven_noise(left) | solver.test.mistimed(left, channels)
@@ -135,7 +137,9 @@ def estimate_batch(
         checked = np.flatnonzero(unfit)[worst[:_CHECKED_SNAPSHOTS]]
     power = _mean_power(channels if span.all() or not span.any() else channels[..., span])
     method = solver.posterior.method
-    return channels, BatchEstimate(worst_result(results), method, noise, power, excess, span, adapted, checked, residual[checked])  # fmt: skip
+    return channels, BatchEstimate(
+        worst_result(results), method, noise, power, excess, span, adapted, checked, residual[checked]
+    )
 
 
 def _mean_power(values: Array) -> Array:

@@ -38,9 +38,13 @@ def report_faults(receptions: list[Reception]) -> None:
             noisy.update(np.flatnonzero(squared_magnitude(noise.whitener).sum(axis=0) < 1 / _WORTH_A_WORD))
     found = [
         f"{what} on {name_all(noun, sorted(places))}"
-        for what, noun, places in (("no signal", "antenna", dead), ("strong noise", "antenna", noisy - dead), ("a spur", "subcarrier", spurs))
+        for what, noun, places in (
+            ("no signal", "antenna", dead),
+            ("strong noise", "antenna", noisy - dead),
+            ("a spur", "subcarrier", spurs),
+        )
         if places
-    ]  # fmt: skip
+    ]
     if found:
         warn(f"There is {'; '.join(found)}. The estimate allows for that. Check the receiver.")
 

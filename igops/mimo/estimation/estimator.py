@@ -173,7 +173,9 @@ class ChannelEstimator:
             batches.append(batch)
 
         if noise_variance is None:  # a fault that has been weighted out may have raised the first measure
-            levels = np.concatenate([batch.noise for batch, (_, own) in zip(batches, groups, strict=True) if own.any()] or [[0]])  # fmt: skip
+            levels = np.concatenate(
+                [batch.noise for batch, (_, own) in zip(batches, groups, strict=True) if own.any()] or [[0]]
+            )
             noise = float(levels.mean()) if levels.mean() < 0.9 * noise else noise
         worst = worst_result(batch.result for batch in batches)
         method = next(batch.method for batch in batches if batch.result is worst)
@@ -232,7 +234,9 @@ class ChannelEstimator:
     def _profiles(self, noise: float, pilots: Array, draws: int) -> tuple[Array, Array, Array]:
         key = noise, pilots.tobytes(), draws
         # A solver of its own, so that asking leaves later estimates as they would have been.
-        found = self._errors.pop(key, None) or self._prepare(noise, pilots, Options(plan_for=draws)).error_profiles(draws)
+        found = self._errors.pop(key, None) or self._prepare(noise, pilots, Options(plan_for=draws)).error_profiles(
+            draws
+        )
         return _remember(self._errors, key, found)
 
 

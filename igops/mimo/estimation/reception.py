@@ -132,7 +132,9 @@ class ReceptionSolver:
         noise = self.reception.noise
         values = received if noise.whitener is None and np.all(noise.tones == 1) else noise.whiten(received)
         values = self.reception.diffuse.whiten(values) if self._has_diffuse else values
-        mean, result = self.posterior.solve(values, callback and (lambda mean: callback(self._whole(mean, received)[0])))
+        mean, result = self.posterior.solve(
+            values, callback and (lambda mean: callback(self._whole(mean, received)[0]))
+        )
         return Solution(*self._whole(mean, received), mean, result)
 
     def own_signal(self, mean: Array, user: int) -> Array:

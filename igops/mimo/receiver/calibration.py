@@ -43,7 +43,12 @@ class ArrayResponse:
         covariances = np.array([spatial_covariance(path.T[None]) for path in gains])
         signal, orders = covariances - noise, [ideal.order]
         found = find_order(signal, array.rows, array.columns) if array.polarizations == 1 else None
-        turned = [grid[::down, ::across] for grid in (ideal.order[0], ideal.order[0].T) for down in (1, -1) for across in (1, -1)]  # fmt: skip
+        turned = [
+            grid[::down, ::across]
+            for grid in (ideal.order[0], ideal.order[0].T)
+            for down in (1, -1)
+            for across in (1, -1)
+        ]
         if found is not None and not any(np.array_equal(found, grid) for grid in turned):
             orders.append(found[None])
         trial = covariances[:_TRIAL_PATHS]
@@ -101,7 +106,9 @@ def _scoring_step(half: Array, inverse: Array, miss: Array) -> Array:
     plain = np.sum(inverse * (product @ half.conj().mT).mT, axis=0)
     mirrored = np.sum(product * product.mT, axis=0).conj()
     gradient = np.einsum("pab,pba->a", half, miss).conj()
-    fisher = np.block([[(plain + mirrored).real, (mirrored - plain).imag], [(plain + mirrored).imag, (plain - mirrored).real]])  # fmt: skip
+    fisher = np.block(
+        [[(plain + mirrored).real, (mirrored - plain).imag], [(plain + mirrored).imag, (plain - mirrored).real]]
+    )
     fisher[np.diag_indices_from(fisher)] += 0.01 * fisher.diagonal().mean() + 1e-30
     step = np.linalg.solve(fisher, np.r_[gradient.real, gradient.imag]).reshape(2, -1).clip(-0.2, 0.2)
     return np.asarray(step[0] + 1j * step[1])

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 from igops.errors import ModelWarning, warn_caller
 
-
 _MOST_NAMED = 24
 
 

@@ -138,5 +138,3 @@ def _quietest(values: Array) -> Array:
     """Return the weakest eigenvectors of the covariance along the last axis."""
     rows = values.reshape(-1, values.shape[-1])
     return np.linalg.eigh(rows.T @ rows.conj())[1][:, : max(1, rows.shape[1] // _QUIET_SHARE)]
-
-

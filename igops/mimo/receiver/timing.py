@@ -38,7 +38,9 @@ def align(band: Band, channels: Array, noise_variance: float, reach: float) -> A
     still = np.zeros(len(values))
     cost = subspace.cost(still)
     # Each shift is a parameter, and takes about half a unit of cost from its snapshot by chance.
-    least = (_LEAST_GAIN if noise == noise_variance else _CLEAN_GAIN) * np.log(subspace.powers(still)).sum() + 2 / values.shape[1]
+    least = (_LEAST_GAIN if noise == noise_variance else _CLEAN_GAIN) * np.log(
+        subspace.powers(still)
+    ).sum() + 2 / values.shape[1]
     shifts = subspace.sharpen(shifts if subspace.cost(shifts) < cost else still, least / 20).clip(-reach, reach)
     return shifts if cost - subspace.cost(shifts) > least else None
 

@@ -1,7 +1,7 @@
 """What has been learned about the users' channels, and its plain-array form."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,11 @@ class Statistics:
         return self._prior.unexplained.copy()
 
     @property
+    def timing_spread(self) -> Array:
+        """(user,): the rms, in seconds, by which the user's timing changed between training snapshots."""
+        return self._prior.timing_spread * self.uplink.tap_spacing
+
+    @property
     def first_tap(self) -> int:
         """The tap number at which ``beam_power`` starts: 0, or less if a path is early."""
         return min(0, int(np.round(self._prior.tap.min())))
@@ -162,7 +167,11 @@ class Statistics:
             "column_beams" if prior.on_beams else "column_vectors": prior.spatial,
             "prior_variance": prior.variance,
             "unexplained_power": prior.unexplained,
+            "diffuse_power": prior.diffuse,
+            "timing_spread": prior.timing_spread,
         }
+        if len(prior.shapes):
+            entries |= {"column_shapes": prior.shape, "shapes": prior.shapes}
         return self.uplink.to_arrays() | {name: np.array(value) for name, value in entries.items()}
 
     @classmethod
@@ -201,8 +210,21 @@ class Statistics:
         else:
             spatial = indices("column_beams", entry("column_beams", size), uplink.beams)
         lost = variances("unexplained_power", entry("unexplained_power", uplink.users), allow_zero=True)
+        diffuse, spread = (
+            variances(name, entry(name, uplink.users), allow_zero=True) if name in arrays else np.zeros(uplink.users)
+            for name in ("diffuse_power", "timing_spread")
+        )
+        prior = Prior(uplink, owner, tap.astype(np.float64), variance, spatial, lost, np.minimum(diffuse, lost), spread)
+        if "column_shapes" in arrays or "shapes" in arrays:
+            count = max(1, np.size(arrays.get("shapes", ())) // uplink.subcarriers)
+            shapes = np.ascontiguousarray(
+                finite_array("shapes", entry("shapes", count, uplink.subcarriers)), np.complex64
+            )
+            prior = replace(
+                prior, shape=indices("column_shapes", entry("column_shapes", size), count + 1), shapes=shapes
+            )
         return cls(
-            Prior(uplink, owner, tap.astype(np.float64), variance, spatial, lost),
+            prior,
             kind,
             whole_number("snapshots", entry("snapshots")),
             one_variance(entry("noise_variance"), allow_zero=True) or None,

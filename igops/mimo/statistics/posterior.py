@@ -32,7 +32,15 @@ class Posterior:
     """
 
     def __init__(
-        self, prior: Prior, pilots: Array, noise_variance: float, options: Options, *, literal: bool = False, left: Array | None = None, right: Callable[[Array], Array] | None = None
+        self,
+        prior: Prior,
+        pilots: Array,
+        noise_variance: float,
+        options: Options,
+        *,
+        literal: bool = False,
+        left: Array | None = None,
+        right: Callable[[Array], Array] | None = None,
     ) -> None:
         self.pilots, self._options, self._left, self._right = pilots, options, left, right
         if not literal:

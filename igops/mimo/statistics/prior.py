@@ -41,7 +41,11 @@ class Prior:
     shapes: Array = field(default_factory=lambda: np.zeros(0))  # (shape, subcarrier), of unit mean power
 
     def __post_init__(self) -> None:
-        for name, size in (("diffuse", self.uplink.users), ("timing_spread", self.uplink.users), ("shape", len(self.tap))):
+        for name, size in (
+            ("diffuse", self.uplink.users),
+            ("timing_spread", self.uplink.users),
+            ("shape", len(self.tap)),
+        ):
             object.__setattr__(self, name, np.broadcast_to(getattr(self, name), size))
         object.__setattr__(self, "shapes", self.shapes.reshape(-1, self.uplink.subcarriers))
 
@@ -126,7 +130,9 @@ class Prior:
         """Return the prior with the other users silent."""
         chosen = np.isin(np.arange(self.uplink.users), users)
         own = self.take(np.flatnonzero(chosen[self.owner]))
-        return replace(own, **{name: getattr(self, name) * chosen for name in ("unexplained", "diffuse", "timing_spread")})
+        return replace(
+            own, **{name: getattr(self, name) * chosen for name in ("unexplained", "diffuse", "timing_spread")}
+        )
 
     def keep(self, mask: Array) -> "Prior":
         """Return the columns of a mask, and count the power of the others as unexplained."""
@@ -142,7 +148,9 @@ class Prior:
 
     def scaled(self, factor: float) -> "Prior":
         """Return the prior of a channel with ``factor`` times the power."""
-        return replace(self, variance=self.variance * factor, unexplained=self.unexplained * factor, diffuse=self.diffuse * factor)
+        return replace(
+            self, variance=self.variance * factor, unexplained=self.unexplained * factor, diffuse=self.diffuse * factor
+        )
 
     def received_power(self, pilots: Array) -> float:
         """Return the mean power of all users in one received entry, under ([snapshot,] user, subcarrier) pilots."""
@@ -160,7 +168,9 @@ class Prior:
         """Return what each of ``paths`` puts on the subcarriers, (subcarrier, path)."""
         return (pilots[self.paths[0]] * self._delays).T
 
-    def operator(self, signatures: Array, dtype: DTypeLike = np.complex128, left: Array | None = None) -> pylops.LinearOperator:
+    def operator(
+        self, signatures: Array, dtype: DTypeLike = np.complex128, left: Array | None = None
+    ) -> pylops.LinearOperator:
         """Return A for the ``signatures`` of the paths, and for antennas that have gone through the matrix ``left``."""
         right, path = signatures.astype(dtype), self.paths[2]
         if not self.on_beams:
@@ -180,7 +190,9 @@ class Prior:
         """Return (snapshot, user, antenna, subcarrier) channels for (N, snapshot) coefficients."""
         uplink = self.uplink
         if not len(self.tap):
-            return np.zeros((coefficients.shape[1], uplink.users, uplink.antennas, uplink.subcarriers), coefficients.dtype)
+            return np.zeros(
+                (coefficients.shape[1], uplink.users, uplink.antennas, uplink.subcarriers), coefficients.dtype
+            )
         gains = self.path_gains(coefficients)
         delays = self._delays.astype(gains.dtype, copy=False)
         result = np.empty((gains.shape[1], uplink.users, uplink.antennas, uplink.subcarriers), gains.dtype)

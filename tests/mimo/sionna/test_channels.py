@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from tests.mimo.channels.test_clustered import log_spreads, measure_spreads
 
 from igops.errors import InputError
 from igops.mimo import PlanarArray
 from igops.mimo.channels.clustered import LOS, NLOS, Rays, draw_rays
 from igops.mimo.sionna import MODELS, draw_channels, from_sionna, to_sionna, uplink_for
+from tests.mimo.channels.test_clustered import log_spreads, measure_spreads
 
 pytestmark = pytest.mark.usefixtures("phy")
 ARRAY = PlanarArray(3, 5, spacing=(0.7, 0.5), polarizations=2)

@@ -66,14 +66,23 @@ def test_defaults_are_the_papers_setting():
 
 
 @given(
-    st.integers(1, 3), st.integers(1, 4), st.integers(1, 9), st.integers(8, 21),
-    st.tuples(*[st.integers(1, 3)] * 3), st.integers(2, 4),
-)  # fmt: skip
+    st.integers(1, 3),
+    st.integers(1, 4),
+    st.integers(1, 9),
+    st.integers(8, 21),
+    st.tuples(*[st.integers(1, 3)] * 3),
+    st.integers(2, 4),
+)
 def test_operator_is_the_papers_matrix(rows, columns, users, subcarriers, fine, per_root):
     uplink = Uplink(
-        (rows, columns), users, subcarriers=subcarriers, fine_factors=fine, users_per_root=per_root,
-        fft_size=64, cyclic_prefix=7,
-    )  # fmt: skip
+        (rows, columns),
+        users,
+        subcarriers=subcarriers,
+        fine_factors=fine,
+        users_per_root=per_root,
+        fft_size=64,
+        cyclic_prefix=7,
+    )
     V, U, pilots = paper_matrices(rows, columns, users, subcarriers, fine, per_root, 64, 7)
     np.testing.assert_allclose(uplink.pilots, pilots, atol=1e-10)
     check_operator(uplink, V, [U] * users, pilots, np.random.default_rng(subcarriers))
@@ -81,8 +90,11 @@ def test_operator_is_the_papers_matrix(rows, columns, users, subcarriers, fine, 
 
 @given(
     st.lists(st.integers(-30, 30), min_size=3, max_size=16, unique=True),
-    st.booleans(), st.booleans(), st.sampled_from([1, 2]), st.sampled_from([0.3, 0.5]),
-)  # fmt: skip
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from([1, 2]),
+    st.sampled_from([0.3, 0.5]),
+)
 def test_operator_on_any_subcarriers_pilots_and_windows(indices, own_pilots, in_order, polarizations, spacing):
     rng = np.random.default_rng(len(indices))
     indices = np.sort(indices) if in_order else np.array(indices)

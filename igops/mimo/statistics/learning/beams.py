@@ -13,8 +13,8 @@ from igops.mimo.statistics.learning.kl_fit import (
     smooth_taps,
 )
 from igops.mimo.statistics.learning.windows import DelayWindows
-from igops.mimo.system.delays import Band, all_taps
 from igops.mimo.statistics.prior import Prior
+from igops.mimo.system.delays import Band, all_taps
 from igops.mimo.system.uplink import Uplink
 
 _LEAST_SHARE = 1e-6  # of a user's power, for a column to be kept
@@ -33,7 +33,13 @@ def beams_from_channels(band: Band, user: int, channels: Array, noise_variance: 
 
 
 def beams_from_received(
-    windows: DelayWindows, received: Array, pilots: Array, noise_variance: float, old: Prior | None = None, *, whole_prefix: bool = False
+    windows: DelayWindows,
+    received: Array,
+    pilots: Array,
+    noise_variance: float,
+    old: Prior | None = None,
+    *,
+    whole_prefix: bool = False,
 ) -> Prior:
     """Return all users' prior from (snapshot, antenna, subcarrier) received pilots.
 

@@ -57,7 +57,9 @@ class JointEstimate:
         """About what share of the noise the estimate has taken for signal."""
         self._errors = [self._error(cell, None) for cell in cells]
         for _ in range(2):
-            self._errors = [self._error(cell, self._interference([index], cell, cell.delays)) for index, cell in enumerate(cells)]  # fmt: skip
+            self._errors = [
+                self._error(cell, self._interference([index], cell, cell.delays)) for index, cell in enumerate(cells)
+            ]
 
     def signal(self, chosen: list[int], basis: Array | None = None) -> Array:
         """Return what the ``chosen`` cells put on the tones, or its coordinates in a basis from ``signatures``."""
@@ -143,7 +145,10 @@ def exact_views(cells: list[Cell], values: Array, sent: Array) -> list[CellView]
     else, the view has the noise (BᴴC⁻¹B)⁻¹. Both come from one factor of the joint posterior's precision.
     """
     bases = [signatures(cell, cell.delays, sent) for cell in cells]
-    seen = [(cell.axes.conj().T @ (values @ basis.conj())).reshape(len(values), -1) for cell, basis in zip(cells, bases, strict=True)]  # fmt: skip
+    seen = [
+        (cell.axes.conj().T @ (values @ basis.conj())).reshape(len(values), -1)
+        for cell, basis in zip(cells, bases, strict=True)
+    ]
     columns = _slices([len(cell.modes[0]) for cell in cells])
     if len(cells) == 1 or not columns[-1].stop:
         return [CellView(cell, own, np.eye(cell.size)) for cell, own in zip(cells, seen, strict=True)]

@@ -33,7 +33,9 @@ class Cell:
     prior: Prior  # the user's columns in this stretch, in units of the noise
 
     @classmethod
-    def spanning(cls, prior: Prior, user: int, first: float, last: float, band: Band, whitener: Array, most: int) -> "Cell":  # fmt: skip
+    def spanning(
+        cls, prior: Prior, user: int, first: float, last: float, band: Band, whitener: Array, most: int
+    ) -> "Cell":
         """Return the cell that holds what ``prior`` has, in up to ``most`` dimensions."""
         vectors = prior.vectors() @ whitener.T * np.sqrt(prior.power)[:, None]
         strength = np.bincount(prior.paths[2], squared_magnitude(vectors).sum(axis=1), len(prior.paths[1]))

@@ -88,10 +88,23 @@ def _noise_in(channels: Array) -> float:
 def _in_noise(band: Band, user: int, channels: Array, noise: float) -> Prior:
     """Learn as from the pilots of a user who sounds ones, alone."""
     uplink, own = band.uplink, np.arange(band.uplink.users) == user
-    values, ones = np.zeros((*channels.shape[:2], uplink.subcarriers), np.complex64), np.zeros((1, uplink.subcarriers), complex)
+    values, ones = (
+        np.zeros((*channels.shape[:2], uplink.subcarriers), np.complex64),
+        np.zeros((1, uplink.subcarriers), complex),
+    )
     values[..., band.rows], ones[:, band.rows] = channels, 1
-    alone = learn_in_noise(uplink.with_users(1).with_pilots(ones), values, ones, "columns", max(noise, _LEAST_NOISE), None)[0]
-    return Prior(uplink, alone.owner + user, alone.tap, alone.variance, alone.spatial, own * alone.unexplained, own * alone.diffuse)
+    alone = learn_in_noise(
+        uplink.with_users(1).with_pilots(ones), values, ones, "columns", max(noise, _LEAST_NOISE), None
+    )[0]
+    return Prior(
+        uplink,
+        alone.owner + user,
+        alone.tap,
+        alone.variance,
+        alone.spatial,
+        own * alone.unexplained,
+        own * alone.diffuse,
+    )
 
 
 def _without_noise(band: Band, user: int, channels: Array, noise: float, limit: int, old: Prior | None) -> Prior:

@@ -9,8 +9,8 @@ from igops.arrays import Array, squared_magnitude
 from igops.mimo.statistics.learning.covariance import Shrinkage, choose_shrinkage, spatial_modes
 from igops.mimo.statistics.learning.delays import Delays, DelaySearch, separating_filter
 from igops.mimo.statistics.learning.kl_fit import matched_gains
-from igops.mimo.system.delays import Band
 from igops.mimo.statistics.prior import Prior
+from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
 
 # Relative to the user's power.

@@ -46,7 +46,9 @@ def owner_shares(clusters: Clusters, users: int) -> Array:
     controlled = spread < 0.1
     # Only a user whose paths go on to the later half of its window, or who lacks power, can have any beyond it.
     long |= controlled & (heard < level * (1 - 2.5 * spread))
-    possible = np.c_[np.ones(len(home), bool), (owns[:, 1:] @ long) & (clusters.power[:, None] < 3 * owns[:, 1:] @ heard)]
+    possible = np.c_[
+        np.ones(len(home), bool), (owns[:, 1:] @ long) & (clusters.power[:, None] < 3 * owns[:, 1:] @ heard)
+    ]
     power = clusters.power / level
     shares = _sample(clusters, possible, power, spread if controlled else np.inf, users)
     # A wrong guess would spoil a user who has no late paths, so they are given out only on clear evidence.
@@ -72,7 +74,9 @@ def _sample(clusters: Clusters, possible: Array, power: Array, spread: float, us
         for cluster in rng.permutation(np.flatnonzero(possible[:, 1:].any(axis=1))):
             candidates, own = clusters.users[cluster], sums[cluster]
             totals[chains, candidates[chosen[cluster]]] -= own[chosen[cluster]]
-            without, with_it = _log_evidence(np.array([totals[:, candidates], totals[:, candidates] + own]), level, width)
+            without, with_it = _log_evidence(
+                np.array([totals[:, candidates], totals[:, candidates] + own]), level, width
+            )
             odds = np.where(possible[cluster], with_it - without, -np.inf)
             chosen[cluster] = np.argmax(odds + rng.gumbel(size=odds.shape), axis=1)
             totals[chains, candidates[chosen[cluster]]] += own[chosen[cluster]]
@@ -90,14 +94,18 @@ def _sums(clusters: Clusters, power: Array) -> Array:
     weight = np.minimum(100 * power / np.bincount(home, power)[home], 1)[:, None]
     delay, strength = np.maximum(clusters.delays, 0), np.log(power)[:, None]
     plain = [1, delay, delay**2, strength, strength**2, strength * delay, power[:, None], weight]
-    return np.concatenate([np.stack(np.broadcast_arrays(*plain), axis=2), weight[..., None] * turn, weight[..., None] * turn**2], axis=2)  # fmt: skip
+    return np.concatenate(
+        [np.stack(np.broadcast_arrays(*plain), axis=2), weight[..., None] * turn, weight[..., None] * turn**2], axis=2
+    )
 
 
 def _log_evidence(totals: Array, level: float, width: float) -> Array:
     """Return the log density of a user's clusters, with its mean delay, strength, direction and spread unknown."""
     count, delay, delay_square, strength, square, cross, power, weight = np.moveaxis(totals[..., :8, None], -2, 0)
     # A cluster's log power falls by one for each mean delay.
-    scatter = square + 2 * cross / _SPREADS + delay_square / _SPREADS**2 - (strength + delay / _SPREADS) ** 2 / (count + 1e-9)
+    scatter = (
+        square + 2 * cross / _SPREADS + delay_square / _SPREADS**2 - (strength + delay / _SPREADS) ** 2 / (count + 1e-9)
+    )
     by_spread = -delay / _SPREADS - count * np.log(_SPREADS) - scatter / (2 * _POWER_SCATTER**2)
     peak = by_spread.max(axis=-1, keepdims=True)
     total = peak + np.log(np.exp(by_spread - peak).sum(axis=-1, keepdims=True)) - np.log(count + 0.1) / 2

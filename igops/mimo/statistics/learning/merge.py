@@ -27,7 +27,9 @@ def _compress(prior: Prior) -> Prior:
         own, steady = whole.take(np.flatnonzero(whole.shape == 0)), whole.take(np.flatnonzero(whole.shape))
         _, taps, path = own.paths
         most = max(_PATHS_PER_USER, int(np.ptp(taps) * 2) if len(taps) else 0)
-        taps, _, number, missed = join_close(Band.of(uplink), taps, np.bincount(path, own.power), JOIN * power[user], most)
+        taps, _, number, missed = join_close(
+            Band.of(uplink), taps, np.bincount(path, own.power), JOIN * power[user], most
+        )
         root = own.vectors().T * np.sqrt(own.power)
         least = uplink.antennas * LEAST_SHARE * power[user]
         modes = [principal_modes(root[:, number[path] == index], least) for index in range(len(taps))]

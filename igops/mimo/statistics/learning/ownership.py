@@ -69,7 +69,9 @@ def _by_likeness(prior: Prior, users: Array, taps: Array, windows: DelayWindows,
             if not first or likeness[index, first].max() < 0.3:
                 first.append(index)
         if first:
-            cluster[own] = np.where(likeness[:, first].max(axis=1) > 1e-3, len(seeds) + likeness[:, first].argmax(axis=1), -1)
+            cluster[own] = np.where(
+                likeness[:, first].max(axis=1) > 1e-3, len(seeds) + likeness[:, first].argmax(axis=1), -1
+            )
             seeds += own[first].tolist()
     grid = response.on_grid(vectors[seeds])
     size = np.multiply(_FINE, grid.shape[2:]).tolist()

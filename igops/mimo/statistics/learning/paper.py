@@ -6,6 +6,7 @@ import numpy as np
 
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.receiver.messages import name_users, warn
+from igops.mimo.receiver.noise import blind_noise_variance
 from igops.mimo.receiver.snapshots import SnapshotReader
 from igops.mimo.statistics.learning.kl_fit import (
     beam_periodogram,
@@ -15,9 +16,8 @@ from igops.mimo.statistics.learning.kl_fit import (
     smooth_beams,
     smooth_taps,
 )
-from igops.mimo.system.delays import coupling
-from igops.mimo.receiver.noise import blind_noise_variance
 from igops.mimo.statistics.prior import Prior
+from igops.mimo.system.delays import coupling
 from igops.mimo.system.uplink import Uplink
 
 

@@ -103,7 +103,10 @@ def _fit_waves(likelihood: CellLikelihood, waves: Array, steps: int, final: bool
 
 def _rescaled(likelihood: CellLikelihood, taps: Array, roots: list[Array], background: Array) -> list[Array]:
     """Give each mode the power that the snapshots show in it. Waves on a grid are wider than the paths they fit."""
-    look, trust = likelihood.cell.axes.conj().T @ likelihood.cell.whitener, likelihood.snapshots / (likelihood.snapshots + 20)
+    look, trust = (
+        likelihood.cell.axes.conj().T @ likelihood.cell.whitener,
+        likelihood.snapshots / (likelihood.snapshots + 20),
+    )
     inside = [look @ root for root in roots]
     evidence = likelihood.weigh(taps, np.array([root @ root.conj().T for root in inside]), background, move=False)
     result = []
@@ -133,7 +136,13 @@ def _fit_freely(likelihood: CellLikelihood) -> CellPaths:
         covariances = gain @ evidence.seen @ gain
         energy = np.einsum("paa->p", covariances).real
         kept = energy >= min(rank * np.sqrt(1 / snapshots), energy.max())
-        taps, covariances = _joined(likelihood, (taps + evidence.moves).clip(cell.first, cell.last)[kept], covariances[kept], energy[kept], _JOIN * step)  # fmt: skip
+        taps, covariances = _joined(
+            likelihood,
+            (taps + evidence.moves).clip(cell.first, cell.last)[kept],
+            covariances[kept],
+            energy[kept],
+            _JOIN * step,
+        )
     energies, vectors = np.linalg.eigh(covariances)
     power = spike_power(energies + 1, 1.0, np.sqrt(rank * antennas) / snapshots)
     roots = vectors * np.sqrt(power)[:, None]

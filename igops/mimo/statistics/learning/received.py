@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from igops.arrays import Array
+from igops.errors import InputError
 from igops.mimo.receiver.calibration import ArrayResponse
 from igops.mimo.receiver.messages import name_users, warn
-from igops.errors import InputError
 from igops.mimo.receiver.mistakes import find_mistake
 from igops.mimo.receiver.noise import LEAST_NOISE, NoiseShape, blind_noise
 from igops.mimo.receiver.snapshots import heard_pilots, mean_power
@@ -46,7 +46,9 @@ def learn_from_received(
     power, unit = mean_power(received), float(np.abs(pilots).max())
     values, pilots = (received / np.sqrt(power)).astype(np.complex64), pilots / unit
     old = None if old is None else old.scaled(unit**2 / power)
-    prior, noise, windows, response = learn_in_noise(uplink, values, pilots, kind, None if given is None else given / power, old)
+    prior, noise, windows, response = learn_in_noise(
+        uplink, values, pilots, kind, None if given is None else given / power, old
+    )
     if old is None and len(confused := windows.aliases.confused()):
         warn(
             f"The pilots of {name_users(confused)} look alike, so their statistics cannot be told apart. Learn "
@@ -101,7 +103,10 @@ def _strong_paths(
 ) -> tuple[Array, Array]:
     """Return the (path, snapshot, antenna) gains at a few strong delays of each user, and their noise covariance."""
     uplink, (users, taps, path) = guess.uplink, guess.paths
-    band, weights = Band.of(uplink, np.sort(np.concatenate([tones for _, tones in groups]))), np.zeros(uplink.subcarriers)
+    band, weights = (
+        Band.of(uplink, np.sort(np.concatenate([tones for _, tones in groups]))),
+        np.zeros(uplink.subcarriers),
+    )
     weights[band.rows] = band.taper
     for (_, tones), noise in zip(groups, noises, strict=True):
         weights[tones] /= noise.tones

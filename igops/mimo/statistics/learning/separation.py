@@ -55,8 +55,16 @@ class Separation:
     """
 
     def __init__(
-        self, windows: DelayWindows, users: Array, tones: Array, received: Array, pilots: Array, noise: NoiseShape, least_noise: float, waves: Array
-    ) -> None:  # fmt: skip
+        self,
+        windows: DelayWindows,
+        users: Array,
+        tones: Array,
+        received: Array,
+        pilots: Array,
+        noise: NoiseShape,
+        least_noise: float,
+        waves: Array,
+    ) -> None:
         self._windows, self._users, self._tones, self._waves = windows, users, tones, waves
         self._uplink, self._received = windows.uplink, received[..., tones]
         self._whole_pilots, self._pilots = pilots, pilots.reshape(-1, *pilots.shape[-2:])[..., tones]
@@ -72,7 +80,9 @@ class Separation:
             return prior
         moving = np.setdiff1d(self._users, [part.owner[0] for part in steady])
         # A user who has stood still may move again, so a trace of its paths stays.
-        trace = replace(prior.of_users(np.setdiff1d(self._users, moving)).scaled(_TRACE), timing_spread=prior.timing_spread)
+        trace = replace(
+            prior.of_users(np.setdiff1d(self._users, moving)).scaled(_TRACE), timing_spread=prior.timing_spread
+        )
         self._keep_timing = True
         return Prior.join([*steady, trace, self._paths(Prior.join([prior.of_users(moving), trace]))])
 
@@ -83,7 +93,8 @@ class Separation:
         gains = {
             user: found
             for user, own in owns.items()
-            if (found := steady_gains(joint.coordinates(own), sum(len(cells[index].modes[0]) for index in own))) is not None
+            if (found := steady_gains(joint.coordinates(own), sum(len(cells[index].modes[0]) for index in own)))
+            is not None
         }
         if not gains:
             return []
@@ -96,7 +107,9 @@ class Separation:
         for user in gains:
             taps, (start, stop) = np.r_[prior.of_users(user).tap, cells[owns[user][0]].first], self._window(user)
             margin = 4 * band.resolution + np.ptp(taps) / 2
-            grids.append(np.arange(max(start, taps.min() - margin), min(stop, taps.max() + margin), band.resolution / 2))
+            grids.append(
+                np.arange(max(start, taps.min() - margin), min(stop, taps.max() + margin), band.resolution / 2)
+            )
         forms, errors = heard_forms(band, grids, sent, noise.whiten(values) / unit)
         forms = unit * (forms if noise.whitener is None else np.linalg.solve(noise.whitener, forms))
         signal = np.einsum("skl,kal->sal", sent * np.sqrt(noise.tones), forms[..., self._tones])
@@ -180,7 +193,9 @@ class Separation:
             number = np.searchsorted([last for _, last in spans[:-1]], own.tap)
             parts = (own.take(np.flatnonzero(number == place)) for place in range(len(spans)))
             most = 2 * effort.dimensions
-            cells = [Cell.spanning(part, user, *span, band, whitener, most) for part, span in zip(parts, spans, strict=True)]
+            cells = [
+                Cell.spanning(part, user, *span, band, whitener, most) for part, span in zip(parts, spans, strict=True)
+            ]
             for cell in cells:
                 cell.modes  # noqa: B018  # found here, on every thread
             return cells
@@ -193,12 +208,21 @@ class Separation:
         residual = joint.residual
         whole = np.zeros((*residual.shape[:2], self._uplink.subcarriers), residual.dtype)
         whole[..., self._tones] = residual
-        profile, added = windows.profile(whole, self._whole_pilots, np.median(squared_magnitude(residual).mean(axis=(0, 1)))), []
+        profile, added = (
+            windows.profile(whole, self._whole_pilots, np.median(squared_magnitude(residual).mean(axis=(0, 1)))),
+            [],
+        )
         for user in self._users:
             own, band = [index for index, cell in enumerate(cells) if cell.user == user], self._band(user)
-            profile[user] += windows.faint(user, whole, self._whole_pilots, np.hstack([cells[index].axes[:, :_OWN_AXES] for index in own]))
+            profile[user] += windows.faint(
+                user, whole, self._whole_pilots, np.hstack([cells[index].axes[:, :_OWN_AXES] for index in own])
+            )
             taps, power = windows.taps[profile[user] > 0], profile[user, profile[user] > 0]
-            edges = [self._window(user)[0], *(tap for i in own for tap in (cells[i].first, cells[i].last)), self._window(user)[1]]  # fmt: skip
+            edges = [
+                self._window(user)[0],
+                *(tap for i in own for tap in (cells[i].first, cells[i].last)),
+                self._window(user)[1],
+            ]
             for place, gap in enumerate(zip(edges[::2], edges[1::2], strict=True)):
                 inside = (taps > gap[0]) & (taps < gap[1])
                 for first, last in stretches(taps[inside], power[inside], gap, band.resolution):
@@ -239,14 +263,18 @@ class Separation:
         found = in_parallel(shifts_of, users, self._is_large)
         self._shifts = {user: shifts for user, shifts in zip(users, found, strict=True) if shifts is not None}
 
-    def _refit(self, cells: list[Cell], joint: JointEstimate, sent: Array, effort: _Effort, index: int) -> tuple[Cell, float]:  # fmt: skip
+    def _refit(
+        self, cells: list[Cell], joint: JointEstimate, sent: Array, effort: _Effort, index: int
+    ) -> tuple[Cell, float]:
         """Return a cell with the directions and delays that the data show in it, and the energy that it leaves out."""
         cell, own = cells[index], [index] if index < joint.cells else []
         basis, (gain, noise) = signatures(cell, cell.reach, sent), joint.extrinsic(own, cell, cell.reach)
         values = joint.signal(own, basis) + gain @ (joint.residual @ basis.conj())
         return cell.fitted_to(values[self._active(cell.user)], noise, _FLOOR, effort.dimensions)
 
-    def _views(self, cells: list[Cell], joint: JointEstimate, values: Array, sent: Array, effort: _Effort) -> list[CellView]:  # fmt: skip
+    def _views(
+        self, cells: list[Cell], joint: JointEstimate, values: Array, sent: Array, effort: _Effort
+    ) -> list[CellView]:
         """Part the cells exactly where their overlap is fixed. Elsewhere, others' errors count as noise."""
         alive = [index for index, cell in enumerate(cells) if cell.size]
         if effort.exact and len(sent) == 1 and alive:
@@ -266,7 +294,9 @@ class Separation:
             gain, noise = joint.extrinsic(own, cells[run[0]], np.hstack([cells[index].delays for index in run]))
             extra = hermitian_power(noise, -0.5)
             alone = extra.astype(np.complex64) @ (joint.signal(own) + gain @ joint.residual)
-            return exact_views([cells[index].whitened(extra) for index in run], alone[active], sent[active] if len(sent) > 1 else sent)  # fmt: skip
+            return exact_views(
+                [cells[index].whitened(extra) for index in run], alone[active], sent[active] if len(sent) > 1 else sent
+            )
 
         return [view for views in in_parallel(of_run, runs, self._is_large) for view in views]
 

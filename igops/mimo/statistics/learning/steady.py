@@ -21,7 +21,9 @@ _MOST_PARTS = 32
 _FORM_STEPS = 20
 
 
-def split_steady(band: Band, user: int, channels: Array, noise_variance: float, shifts: Array | None) -> tuple[Prior, Array]:
+def split_steady(
+    band: Band, user: int, channels: Array, noise_variance: float, shifts: Array | None
+) -> tuple[Prior, Array]:
     """Return the steady columns of (snapshot, antenna, seen) channels of power 1, if any, and what they leave.
 
     ``shifts`` is a first guess of each snapshot's timing, which is taken out of what is left.
@@ -59,7 +61,10 @@ def steady_gains(rows: Array, noise_energy: float) -> Array | None:
         return None
     early, late = np.array_split(rows, 2)
     energy = squared_magnitude(late).sum(dtype=np.float64) - noise_energy * len(late)
-    if energy <= 2 * noise_energy * len(late) or squared_magnitude(late @ _leading_forms(early)[0].conj()).sum() < _LEAST_SHARE * energy:
+    if (
+        energy <= 2 * noise_energy * len(late)
+        or squared_magnitude(late @ _leading_forms(early)[0].conj()).sum() < _LEAST_SHARE * energy
+    ):
         return None
     gains = rows @ _leading_forms(rows)[0].conj()
     return np.asarray(gains / np.sqrt(squared_magnitude(gains).mean()))
@@ -74,8 +79,16 @@ def heard_forms(band: Band, grids: list[Array], sent: Array, values: Array) -> t
     """
     users, delays = np.repeat(np.arange(len(grids)), list(map(len, grids))), band.delays(np.concatenate(grids))
     overlap = np.einsum("skl,sjl->kjl", sent.conj(), sent)
-    gram = np.vstack([delays[:, users == user].conj().T @ (delays * overlap[user, users].T) for user in range(len(grids))])
-    matched = np.einsum("kal,lp,kp->pa", np.einsum("skl,sal->kal", sent.conj(), values), delays.conj(), np.eye(len(grids))[:, users], optimize=True)  # fmt: skip
+    gram = np.vstack(
+        [delays[:, users == user].conj().T @ (delays * overlap[user, users].T) for user in range(len(grids))]
+    )
+    matched = np.einsum(
+        "kal,lp,kp->pa",
+        np.einsum("skl,sal->kal", sent.conj(), values),
+        delays.conj(),
+        np.eye(len(grids))[:, users],
+        optimize=True,
+    )
     root = np.sqrt(squared_magnitude(matched).mean(axis=1)) / gram.diagonal().real
     for _ in range(_FORM_STEPS):
         covariance = np.linalg.inv(root[:, None] * gram * root + np.eye(len(root)))
@@ -84,7 +97,10 @@ def heard_forms(band: Band, grids: list[Array], sent: Array, values: Array) -> t
         # A few antennas are few samples of a tap's power, so neighbours share theirs.
         root = np.sqrt(0.9 * power + 0.05 * (np.roll(power, 1) + np.roll(power, -1)))
     owns = [users == user for user in range(len(grids))]
-    errors = [np.vdot(delays[:, own] * scale[own], (delays[:, own] * scale[own]) @ covariance[np.ix_(own, own)]) for own in owns]
+    errors = [
+        np.vdot(delays[:, own] * scale[own], (delays[:, own] * scale[own]) @ covariance[np.ix_(own, own)])
+        for own in owns
+    ]
     forms = [(band.uplink.delay_matrix(grid) @ mean[own]).T for grid, own in zip(grids, owns, strict=True)]
     return np.array(forms), np.real(errors) / len(delays)
 

@@ -99,7 +99,9 @@ class DelayWindows:
             return np.zeros(len(self.taps))
         axes, singular, _ = np.linalg.svd(axes, full_matrices=False)
         along = axes[:, singular > 0.7].conj().T.astype(residual.dtype) @ residual
-        along = hermitian_power(spatial_covariance(along) + 1e-9 * np.eye(along.shape[1]), -0.5).astype(along.dtype) @ along
+        along = (
+            hermitian_power(spatial_covariance(along) + 1e-9 * np.eye(along.shape[1]), -0.5).astype(along.dtype) @ along
+        )
         spectrum = delay_spectrum(self.uplink, along, pilots[..., [user], :])[0, self.taps.astype(int) % len(self.taps)]
         usual = np.median(spectrum)
         wander = max(1.5 * np.median(np.abs(spectrum - usual)), 1.5 * usual / np.sqrt(along[..., 0].size))

@@ -1,0 +1,77 @@
+"""Noise, timing and the array's response, each against what was planted."""
+
+import numpy as np
+import pytest
+
+from igops import PlanarArray, Uplink
+from igops.arrays import gaussian
+from igops.mimo.receiver.calibration import ArrayResponse
+from igops.mimo.receiver.noise import NoiseShape
+from igops.mimo.receiver.spectrum import delay_spectrum
+from igops.mimo.receiver.timing import align
+from igops.mimo.system.delays import Band
+from tests.mimo.cell import Cell
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 24), (1, 4, 200), (1, 64, 30), (20, 16, 100)])
+def test_white_noise_is_left_white(shape):
+    for seed in range(20):
+        noise = NoiseShape.measure(3 * gaussian(np.random.default_rng(seed), shape))
+        assert noise.antennas is None
+        assert np.all(noise.tones == 1)
+        assert noise.level == pytest.approx(9, rel=5 / np.sqrt(np.prod(shape)))
+
+
+def test_uneven_noise_is_measured_and_made_white(rng):
+    direction = np.exp(0.7j * np.arange(8))[:, None]
+    values = gaussian(rng, (50, 8, 100)) + 2 * direction * gaussian(rng, (50, 1, 100))
+    values[:, 2] += 10 * gaussian(rng, (50, 100))
+    values[..., 7] *= 20
+    noise = NoiseShape.measure(values)
+    assert np.flatnonzero(noise.tones > 1).tolist() == [7]
+    white = noise.whiten(values).transpose(1, 0, 2).reshape(8, -1)
+    np.testing.assert_allclose(white @ white.conj().T / (5000 * noise.level), np.eye(8), atol=0.3)
+    np.testing.assert_allclose(noise.color(noise.whiten(values)), values, atol=1e-9)
+
+
+@pytest.mark.parametrize("snapshots", [2, 60])
+def test_the_delay_spectrum_is_its_formula(rng, snapshots):
+    uplink = Uplink((1, 2), subcarriers=np.r_[-9:0, 2:9], pilots=gaussian(rng, (2, 16)))
+    values = gaussian(rng, (snapshots, 2, 16))
+    signatures = uplink.pilots[:, :, None] * uplink.delay_matrix(np.arange(uplink.delay_bins))
+    literal = np.mean(np.abs(np.einsum("klt,sal->sakt", signatures.conj(), values)) ** 2, axis=(0, 1))
+    np.testing.assert_allclose(delay_spectrum(uplink, values, uplink.pilots), literal, rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_planted_timing_is_found_and_none_is_made_up(seed):
+    cell = Cell(seed)
+    band, shifts = Band.of(cell.uplink), cell.rng.normal(0, 1, cell.snapshots)
+    still = cell.channels[:, 0] + cell.added
+    assert align(band, still, 0.01, 6) is None
+    found = align(band, still * cell.delay(shifts * cell.uplink.tap_spacing)[:, None], 0.01, 6)
+    assert np.std(found - shifts) < 0.05
+
+
+def paths_on(rng, array):
+    rows, columns = np.indices(array).reshape(2, -1, 1, 1)
+    down, across = rng.uniform(-1, 1, (12, 1)), rng.uniform(-2.5, 2.5, (12, 1))
+    waves = np.exp(1j * (rows * rng.normal(down, 0.05, (12, 8)) + columns * rng.normal(across, 0.1, (12, 8))))
+    return gaussian(rng, (12, 60, 8)) @ waves.transpose(1, 2, 0) / np.sqrt(8)
+
+
+@pytest.mark.parametrize("array", [(4, 4), (2, 8), (6, 3), (1, 8)])
+def test_gains_and_cables_are_found(rng, array):
+    antennas, true = np.prod(array), paths_on(rng, array)
+    noise, white = 0.01 * gaussian(rng, true.shape), 1e-4 * np.eye(antennas)
+    assert np.all(ArrayResponse.find(PlanarArray(*array), true + noise, white).gains == 1)
+    gains, order = (
+        rng.uniform(0.6, 1.4, antennas) * np.exp(2j * np.pi * rng.random(antennas)),
+        rng.permutation(antennas),
+    )
+    found = ArrayResponse.find(PlanarArray(*array), true[..., order] * gains + noise, white)
+    # Any plane wave, as this array hears it, must be a plane wave again once the response is undone.
+    rows, columns = np.indices(array).reshape(2, -1)
+    undone = (np.exp(1j * (0.4 * rows - 1.1 * columns))[order] * gains / found.gains)[found.order[0]]
+    peak = np.abs(np.fft.fft2(undone, (1024, 1024))).max() ** 2
+    assert peak / (antennas * np.sum(np.abs(undone) ** 2)) > 0.998
