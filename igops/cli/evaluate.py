@@ -90,7 +90,7 @@ def evaluate(
     layout: LayoutOptions,
 ) -> None:
     """Learn on the first 80% of the snapshots, estimate the rest, and print NMSE and time."""
-    from igops.experiments import Method, Protocol, plot_nmse, sweep
+    from igops.experiments import Method, Protocol, Row, plot_nmse, sweep
     from igops.experiments.comparison import compare
     from igops.experiments.export import check_rows_path, results_document, save_rows
     from igops.experiments.methods import BASELINES
@@ -121,13 +121,20 @@ def evaluate(
     methods = [Method(name, damping=damping, tol=tol, max_iterations=max_iterations) for name in names]
     source = open_channels(channels, system, layout, snapshots=snapshots, line_of_sight=line_of_sight)
     uplink = source.default_uplink(max(users) if users else None)
-    grid = {"snr_db": snr or DEFAULT_SNR_DB, "users": users or None, "drops": drops, "uplink": uplink, "seed": seed}
+    grid: dict[str, Any] = {
+        "snr_db": snr or DEFAULT_SNR_DB,
+        "users": users or None,
+        "drops": drops,
+        "uplink": uplink,
+        "seed": seed,
+    }
     grid |= {"workers": workers, "scheduler": scheduler}
     chosen = split or kind or baselines or journal or no_comparison or methods[0].options()
+    compared: list[Row] = []
     with progress_bar("Evaluating") as report:
         if chosen:
             options: dict[str, Any] = {"splits": methods, "kinds": kind or "auto", "journal": journal, **grid}
-            rows, compared = sweep(source, protocol=protocol, progress=report, **options), []
+            rows = sweep(source, protocol=protocol, progress=report, **options)
         else:
             rows, compared = compare(source, protocol, report, **grid)
 

@@ -42,14 +42,12 @@ def _print_comparison(facts: list[tuple[str, object]], protocol: dict[str, Any],
 
     ways = [[row for row in rows if row.split == name] for name in NAMES]
     snr = TRAINING_SNR_DB if protocol["training_snr_db"] is None else protocol["training_snr_db"]
+    pilots = "changing" if protocol["hopping"] else "fixed"
     pace = (f"{1e3 * sum(row.seconds_per_snapshot for row in way) / len(way):,.1f}" for way in ways)
     print_facts(
         [
             *facts,
-            (
-                "Pilots",
-                f"{'changing' if protocol['hopping'] else 'fixed'}, heard at {snr:g} dB, learned in {_learning(ways[3])}",
-            ),
+            ("Pilots", f"{pilots}, heard at {snr:g} dB, learned in {_learning(ways[3])}"),
             ("True channels", f"learned in {_learning(ways[4])}; the paper's model has them too"),
             ("ms per snapshot", ", ".join(pace) + ", by column"),
         ]

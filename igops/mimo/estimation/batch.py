@@ -114,11 +114,11 @@ def estimate_batch(
                 solver.test.excess(spectrum), nan=np.finfo(float).max / 4, posinf=np.finfo(float).max / 4
             )
             if options is not None and solution.result.converged:
-                unfit = solver.test.misfit_users(spectrum).any(axis=1) | reception.prior.timing_spread.any()
+                unfit |= solver.test.misfit_users(spectrum).any(axis=1) | reception.prior.timing_spread.any()
                 unfit |= solver.test.uneven_noise(left) | solver.test.mistimed(left, channels)
     adapted: dict[int, list[tuple[Array, Reception]]] = {}
     noise = np.full(len(received), reception.noise.level)
-    for snapshot in np.flatnonzero(unfit):
+    for snapshot in np.flatnonzero(unfit).tolist():
         assert options is not None
         adapted[snapshot] = []
         for users, start in solver.groups:

@@ -46,8 +46,10 @@ class DiffusePart:
             cut = lag + first[after] - min(room / 3, uplink.taps / 2)
             stop[user], start[after] = min(stop[user], max(cut, last[user])), max(start[after], cut - lag)
         step = min(1.0, Band.of(uplink).resolution / 2)
-        grids = [
-            np.arange(np.ceil(start[user] / step), np.floor(stop[user] / step) + 1) * step if pilots[user].any() else []
+        grids: list[Array] = [
+            np.arange(np.ceil(start[user] / step), np.floor(stop[user] / step) + 1) * step
+            if pilots[user].any()
+            else np.zeros(0)
             for user in range(uplink.users)
         ]
         users, taps = np.repeat(np.arange(uplink.users), list(map(len, grids))), np.concatenate(grids)

@@ -139,8 +139,8 @@ class ChannelEstimator:
         values = recording.read(0, recording.snapshots)
         require_memory(values.nbytes * uplink.users, "The channels", "Pass fewer snapshots at a time.")
         sent = heard_pilots(values, recording.pilots)
-        if not np.all(sounded := sent.any(axis=-2)):
-            values = values * sounded[..., None, :]
+        if not np.all(sounded := sent.any(axis=-2, keepdims=True)):
+            values = values * sounded
         if noise_variance is None:
             noise = self._measure(values, sent)
             # Steps of 0.25 dB cost no accuracy, and let the chunks of a recording share a solver.
@@ -174,7 +174,7 @@ class ChannelEstimator:
 
         if noise_variance is None:  # a fault that has been weighted out may have raised the first measure
             levels = np.concatenate(
-                [batch.noise for batch, (_, own) in zip(batches, groups, strict=True) if own.any()] or [[0]]
+                [batch.noise for batch, (_, own) in zip(batches, groups, strict=True) if own.any()] or [np.zeros(1)]
             )
             noise = float(levels.mean()) if levels.mean() < 0.9 * noise else noise
         worst = worst_result(batch.result for batch in batches)
@@ -212,7 +212,8 @@ class ChannelEstimator:
 
     def _prepare(self, noise: float, pilots: Array, options: Options) -> PreparedSolver:
         prior, key = self._prior, pilots.tobytes()
-        grid = _remember(self._grids, key, self._grids.pop(key, None) or DiffusePart.empty(prior, pilots))
+        grid = self._grids.pop(key, None) or DiffusePart.empty(prior, pilots)
+        _remember(self._grids, key, grid)
         noise = max(noise, LEAST_NOISE * prior.received_power(pilots if pilots.any() else prior.uplink.pilots))
         reception = Reception.ordinary(prior, pilots, noise, grid)
         return PreparedSolver(reception, options, literal=self.statistics.kind == "paper")

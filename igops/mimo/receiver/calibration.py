@@ -55,7 +55,7 @@ class ArrayResponse:
         candidates = [ideal, *(cls(order, _rough_gains(signal, order)) for order in orders)]
         costs = [candidate._fit(trial, noise, _TRIAL_STEPS, refine=False)[0] for candidate in candidates]
         best = candidates[1 + int(np.argmin(costs[1:]))]
-        # Gains are two parameters an antenna. The second term is what an error of 1% would gain, which does little harm.
+        # Gains are two parameters an antenna. The second term is what a harmless error of 1% would gain.
         margin = array.antennas * (4 / (gains.shape[1] * len(trial)) + 1e-4 / _TRIAL_FLOOR)
         best = best if min(costs[1:]) < costs[0] - margin else ideal
         if best is ideal and ideal._fit(trial, noise, _TRIAL_STEPS, refine=True)[0] > costs[0] - margin:

@@ -42,7 +42,8 @@ def find_mistake(uplink: Uplink, received: Array, pilots: Array) -> Mistake | No
         return None
     # Neither a spur nor one loud antenna may pass for structure.
     shape = NoiseShape.measure(values, directions=False)
-    values = shape.whiten(values) / np.sqrt(shape.tones)
+    values = shape.whiten(values)
+    values /= np.sqrt(shape.tones)
     groups = [(users, _structure(values[..., tones])) for users, tones in separate_groups(pilots)]
 
     def unmatched(sharpness: Array) -> list[Array]:

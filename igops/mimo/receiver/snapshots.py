@@ -75,7 +75,7 @@ def heard_pilots(received: Array, pilots: Array) -> Array:
 
     Noise never gives that. The receiver has blanked the tone, or lost the snapshot, so it says nothing of a channel.
     """
-    heard = received.any(axis=1)  # (snapshot, subcarrier)
+    heard = np.asarray(received.any(axis=1))  # (snapshot, subcarrier)
     if np.all(heard | ~pilots.any(axis=-2)):
         return pilots
     return pilots * (heard[0] if pilots.ndim == 2 and np.all(heard == heard[0]) else heard[:, None])

@@ -28,7 +28,8 @@ class Posterior:
     """The columns worth solving for at this noise, and a solver prepared for them.
 
     With ``literal``, the model is the paper's: every column stays, and unexplained power is ignored. Noise that is
-    not white is made so by the matrix ``left`` over the antennas, and by ``right`` of the (subcarrier, path) signatures.
+    not white is made so by the matrix ``left`` over the antennas, and by ``right`` of the (subcarrier, path)
+    signatures.
     """
 
     def __init__(

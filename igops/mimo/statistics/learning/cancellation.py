@@ -84,7 +84,7 @@ class JointEstimate:
         return gain.astype(np.complex64), (axes * np.maximum(values / self._chance, 1)) @ axes.conj().T
 
     def _interference(self, own: list[int], cell: Cell, basis: Array) -> Array:
-        """Return the noise over the antennas in a basis of ``cell``'s band, with the errors of all cells but ``own``."""
+        """Return the noise over the antennas in a basis of ``cell``'s band, with the errors of all but ``own``."""
         step = -(-len(self._sent) // _SAMPLED_SNAPSHOTS)
         total = np.eye(len(cell.axes), dtype=np.complex128)
         cross = signatures(cell, basis, self._sent[::step]).conj().mT @ self._signatures[::step]
@@ -96,7 +96,7 @@ class JointEstimate:
 
     @staticmethod
     def _error(cell: Cell, noise: Array | None) -> tuple[Array, Array]:
-        """Return the covariance of the cell's error as a product: over the antennas, and over its delays with trace 1."""
+        """Return the cell's error covariance as a product: over the antennas, and over its delays with trace 1."""
         (power, modes), rank, length = cell.modes, cell.axes.shape[1], cell.delays.shape[1]
         modes = modes.reshape(rank, length, len(power))
         level: Array | float = 1.0

@@ -47,8 +47,7 @@ def learn_from_channels(
 
 def _usable(uplink: Uplink, channels: Array) -> tuple[Band, Array]:
     """Return the tones that hold a channel, and the snapshots that were not lost, as (snapshot, antenna, seen)."""
-    heard = channels.any(axis=1)
-    snapshots, tones = heard.any(axis=1), heard.any(axis=0)
+    snapshots, tones = np.asarray(channels.any(axis=(1, 2))), np.asarray(channels.any(axis=(0, 1)))
     if tones.any():
         scaled = channels[snapshots][..., tones] / np.abs(channels).max()
         tones[tones] = NoiseShape.measure(scaled, directions=False).tones < _JUNK

@@ -93,7 +93,7 @@ def _sums(clusters: Clusters, power: Array) -> Array:
     # The direction of a weak cluster is known less well.
     weight = np.minimum(100 * power / np.bincount(home, power)[home], 1)[:, None]
     delay, strength = np.maximum(clusters.delays, 0), np.log(power)[:, None]
-    plain = [1, delay, delay**2, strength, strength**2, strength * delay, power[:, None], weight]
+    plain: list[Array] = [np.ones(1), delay, delay**2, strength, strength**2, strength * delay, power[:, None], weight]
     return np.concatenate(
         [np.stack(np.broadcast_arrays(*plain), axis=2), weight[..., None] * turn, weight[..., None] * turn**2], axis=2
     )

@@ -35,11 +35,10 @@ def assign_paths(prior: Prior, windows: DelayWindows, response: ArrayResponse, o
         return prior
     users, taps = users[prior.owner], prior.tap[:, None] + lags[prior.owner]
     shares = _by_likeness(prior, users, taps, windows, response) if old is None else _as_before(prior, users, taps, old)
-    column, place = np.nonzero(shares > 0.01)
-    order = np.argsort(users[column, place], kind="stable")
-    column, place = column[order], place[order]
-    variance = prior.variance[column] * shares[column, place]
-    return replace(prior.take(column), owner=users[column, place], tap=taps[column, place], variance=variance)
+    kept = shares > 0.01
+    given = prior.take(np.nonzero(kept)[0])
+    given = replace(given, owner=users[kept], tap=taps[kept], variance=given.variance * shares[kept])
+    return given.take(np.argsort(given.owner, kind="stable"))
 
 
 def cut_short(prior: Prior, windows: DelayWindows) -> Array:
@@ -56,7 +55,8 @@ def _by_likeness(prior: Prior, users: Array, taps: Array, windows: DelayWindows,
     shares[:, 0] = 1
     if not len(cut_short(prior, windows)):
         return shares
-    vectors, cluster, seeds = prior.vectors(), np.full(len(users), -1), []
+    vectors, cluster = prior.vectors(), np.full(len(users), -1)
+    seeds: list[int] = []
     for user in np.unique(prior.owner):
         own = np.flatnonzero(prior.owner == user)
         own = own[np.argsort(-prior.power[own])]
@@ -67,7 +67,7 @@ def _by_likeness(prior: Prior, users: Array, taps: Array, windows: DelayWindows,
         first: list[int] = []
         for index in np.flatnonzero(prior.power[own] > _LEAST_CLUSTER * prior.user_power[user]):
             if not first or likeness[index, first].max() < 0.3:
-                first.append(index)
+                first.append(int(index))
         if first:
             cluster[own] = np.where(
                 likeness[:, first].max(axis=1) > 1e-3, len(seeds) + likeness[:, first].argmax(axis=1), -1

@@ -12,8 +12,9 @@ from igops.mimo.receiver.mistakes import find_mistake
 from igops.mimo.receiver.noise import LEAST_NOISE, NoiseShape, blind_noise
 from igops.mimo.receiver.snapshots import heard_pilots, mean_power
 from igops.mimo.statistics.learning.beams import beams_from_received
+from igops.mimo.statistics.learning.group import TrainingGroup
 from igops.mimo.statistics.learning.ownership import assign_paths, cut_short
-from igops.mimo.statistics.learning.separation import Separation
+from igops.mimo.statistics.learning.separation import separate
 from igops.mimo.statistics.learning.windows import DelayWindows
 from igops.mimo.statistics.noise import measure_noise
 from igops.mimo.statistics.prior import Prior
@@ -42,7 +43,7 @@ def learn_from_received(
         if mistake.fatal:
             raise InputError(mistake.message)
         warn(mistake.message)
-    received = received * pilots.any(axis=-2)[..., None, :]
+    received = received * pilots.any(axis=-2, keepdims=True)
     power, unit = mean_power(received), float(np.abs(pilots).max())
     values, pilots = (received / np.sqrt(power)).astype(np.complex64), pilots / unit
     old = None if old is None else old.scaled(unit**2 / power)
@@ -92,9 +93,10 @@ def learn_in_noise(
     for (users, tones), noise in zip(groups, noises, strict=True):
         noise = noise if given is None else replace(noise, level=level)
         least = noise.level / 4 if given is None else level  # the blind measure errs upward
-        separation = Separation(windows, users, tones, values, pilots, noise, least, waves)
-        parts.append(separation.learn(guess.of_users(users)))
-        levels.append(separation.noise.level)
+        group = TrainingGroup(windows, users, tones, values[..., tones], pilots, noise, least)
+        prior, found = separate(group, guess.of_users(users), waves)
+        parts.append(prior)
+        levels.append(found)
     return Prior.join(parts), float(np.average(levels, weights=[len(tones) for _, tones in groups])), windows, response
 
 
@@ -110,7 +112,8 @@ def _strong_paths(
     weights[band.rows] = band.taper
     for (_, tones), noise in zip(groups, noises, strict=True):
         weights[tones] /= noise.tones
-    power, chosen = np.bincount(path, guess.power, len(taps)), []
+    power = np.bincount(path, guess.power, len(taps))
+    chosen: list[np.intp] = []
     while len(chosen) < _CALIBRATING_PATHS and power.max() > 0:
         chosen.append(best := power.argmax())
         # Other users' paths come from other directions, and so tell more.

@@ -9,7 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude
+from igops.mimo.receiver.noise import NoiseShape
 from igops.mimo.receiver.timing import peak_shifts, ramps
+from igops.mimo.statistics.learning.cancellation import JointEstimate
+from igops.mimo.statistics.learning.cells import Cell
+from igops.mimo.statistics.learning.group import TrainingGroup
 from igops.mimo.statistics.prior import Prior
 from igops.mimo.system.delays import Band
 
@@ -34,7 +38,9 @@ def split_steady(
     if len(channels) < _LEAST_SNAPSHOTS or unseen or noise_variance / len(channels) > _MOST_NOISE:
         return nothing
     rows = channels.reshape(len(channels), -1)
-    for count in range(0 if shifts is None else 3):
+    for count in range(3):
+        if shifts is None:
+            break
         moved = channels * ramps(band, -shifts)[:, None]
         form = _leading_forms(moved.reshape(rows.shape))[0].reshape(channels.shape[1:])
         if not count and squared_magnitude(np.tensordot(moved, form.conj())).mean() < form.size / 2:
@@ -52,10 +58,38 @@ def split_steady(
     gains = rows @ forms.conj().T
     scaled = (forms * np.sqrt(squared_magnitude(gains).mean(axis=0))[:, None]).reshape(-1, *channels.shape[1:])
     rest = (rows - gains @ forms).astype(channels.dtype).reshape(channels.shape)
-    return Prior.join([form_prior(band, user, form, 0.0) for form in scaled]), rest
+    return Prior.join([_form_prior(band, user, form, 0.0) for form in scaled]), rest
 
 
-def steady_gains(rows: Array, noise_energy: float) -> Array | None:
+def take_steady(
+    group: TrainingGroup, prior: Prior, cells: list[Cell], joint: JointEstimate, whitened_by: NoiseShape
+) -> tuple[list[Prior], TrainingGroup]:
+    """Return the columns of each user whose channel never changes, and the group without their signal.
+
+    ``prior`` holds the users' paths, and ``joint`` is the estimate of ``cells`` in data whitened by that noise.
+    """
+    owns = {user: [index for index, cell in enumerate(cells) if cell.user == user] for user in group.users}
+    modes = {user: sum(len(cells[index].modes[0]) for index in own) for user, own in owns.items()}
+    found = {user: _steady_gains(joint.coordinates(own), modes[user]) for user, own in owns.items()}
+    if not (gains := {user: own for user, own in found.items() if own is not None}):
+        return [], group
+    others = joint.signal([index for user, own in owns.items() if user not in gains for index in own])
+    values = group.received - whitened_by.color(others) * np.float32(np.sqrt(whitened_by.level))
+    noise, unit = group.noise, np.sqrt(group.noise.level)
+    sent = group.sent()[:, list(gains)] * np.transpose(list(gains.values()))[..., None]
+    band, grids = Band.of(group.uplink, group.tones), []
+    for user in gains:
+        taps, (start, stop) = np.r_[prior.of_users(user).tap, cells[owns[user][0]].first], group.window(user)
+        margin = 4 * band.resolution + np.ptp(taps) / 2
+        grids.append(np.arange(max(start, taps.min() - margin), min(stop, taps.max() + margin), band.resolution / 2))
+    forms, errors = _heard_forms(band, grids, sent, noise.whiten(values) / unit)
+    forms = unit * np.linalg.solve(group.whitener, forms)
+    signal = np.einsum("skl,kal->sal", sent * np.sqrt(noise.tones), forms[..., group.tones])
+    steady = [_form_prior(Band.of(group.uplink), *part) for part in zip(gains, forms, errors * unit**2, strict=True)]
+    return steady, replace(group, received=group.received - signal.astype(np.complex64))
+
+
+def _steady_gains(rows: Array, noise_energy: float) -> Array | None:
     """Return each snapshot's gain, of unit mean power, if (snapshot, entry) rows are multiples of one form."""
     if len(rows) < _LEAST_SNAPSHOTS:
         return None
@@ -70,8 +104,8 @@ def steady_gains(rows: Array, noise_energy: float) -> Array | None:
     return np.asarray(gains / np.sqrt(squared_magnitude(gains).mean()))
 
 
-def heard_forms(band: Band, grids: list[Array], sent: Array, values: Array) -> tuple[Array, Array]:
-    """Return steady users' forms on every subcarrier, (user, antenna, subcarrier), and the mean power of each one's error.
+def _heard_forms(band: Band, grids: list[Array], sent: Array, values: Array) -> tuple[Array, Array]:
+    """Return steady users' forms, (user, antenna, subcarrier), and the mean power of each one's error.
 
     ``values`` is (snapshot, antenna, seen) with unit noise, and ``sent`` (snapshot, user, seen) holds the pilots with
     each snapshot's gain and timing. All snapshots then measure one set of gains at the taps of ``grids``, and sparse
@@ -105,7 +139,7 @@ def heard_forms(band: Band, grids: list[Array], sent: Array, values: Array) -> t
     return np.array(forms), np.real(errors) / len(delays)
 
 
-def form_prior(band: Band, user: int, form: Array, error: float) -> Prior:
+def _form_prior(band: Band, user: int, form: Array, error: float) -> Prior:
     """Return the columns of an (antenna, seen) form, whose entries are wrong by the power ``error``."""
     uplink = band.uplink
     vectors, singular, shapes = np.linalg.svd(form, full_matrices=False)
