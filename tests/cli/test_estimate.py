@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from igops.io import read_channels
+from igops.io.estimation import Summary
 from igops.mimo import ChannelEstimator, nmse_db, normalized_errors
 from tests.io import savers
 
@@ -133,7 +134,7 @@ def test_an_interrupted_run_leaves_an_earlier_output(number, name, igops, tmp_pa
     (tmp_path / name).write_bytes(b"earlier")
     before = sorted(os.listdir())
     # By this call the channels have been written to the temporary file.
-    monkeypatch.setattr(ChannelEstimator, "expected_error", lambda *_, **__: signal.raise_signal(number))
+    monkeypatch.setattr(Summary, "expected_error", property(lambda _: signal.raise_signal(number)))
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs inherit "ignore"
     try:
         run = igops(f"estimate rx.npz --stats stats.npz -o {name}")

@@ -51,7 +51,7 @@ def test_files_of_version_1_still_open_and_mean_the_same(name):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "version 2, newer than the 1.*Upgrade"),
+        ({"format_version": 3}, "version 3, newer than the 2.*Upgrade"),
         ({"format_version": 0}, "no valid 'format_version'"),
         ({"format_version": None}, "not a statistics file"),
         ({"pilots": None}, r"s\.npz: .*'pilots'"),

@@ -18,10 +18,12 @@ from igops.mimo.receiver.timing import TimingSearch
 from igops.mimo.statistics.route import Options
 from igops.mimo.system.delays import Band
 
-_MOST_PASSES = 6
-_TIMING_PASSES = 3  # that may go to timing alone
+_MOST_PASSES = 8
+_MENDING_PASSES = 4  # that may go to timing and gains alone
+_GAIN_STEP = 0.03
 _TIMING_COLUMNS = 200
 _QUIET_SHARE = 0.2  # of the delays, which show the noise while the others hold misfit
+_LEAST_QUIET = 0.7  # of the power at those delays, which is noise
 
 
 def adapt(start: Reception, received: Array, options: Options, *, told: bool) -> tuple[ReceptionSolver, Solution]:
@@ -32,23 +34,28 @@ def adapt(start: Reception, received: Array, options: Options, *, told: bool) ->
     options = replace(options, plan_for=1)
     least = start.noise.level if told else LEAST_NOISE * start.prior.received_power(start.pilots)
     solver = ReceptionSolver(start, options)
+    finest = solver.posterior.noise_variance - start.noise.level  # under which the model does not hold anyway
     solution, settled = solver.solve(received), False
     for count in range(_MOST_PASSES):
         if not solution.result.converged or settled:
             break
         before = solver.reception
-        gains = _gains(before, received, solution)
+        gains = _gains(before, received, solution, on_trial=count < _MENDING_PASSES - 1)
         residual = received - (solution.signal * gains[:, None]).astype(received.dtype)
         kept = max(1 - solver.posterior.resolved.sum() / received.size, 0.4)
-        rough = NoiseShape.measure(before.leftover(residual, before.diffuse), kept, directions=False)
+        rough = NoiseShape.measure(before.leftover(residual, before.diffuse), kept, finest, directions=False)
         shifts, moved = _timing(solver, solution, residual, rough)
         reception = replace(before, gains=gains, shifts=shifts)
-        if moved and count < _TIMING_PASSES:
-            # The residual is mostly the timing that has now been mended.
+        moved = moved or bool(np.abs(gains - before.gains).max() > _GAIN_STEP)
+        if moved and count < _MENDING_PASSES:
+            # The residual is mostly what has now been mended. Diffuse power, once fitted to it, would feed on itself.
             reception = replace(reception, noise=replace(rough, level=min(rough.level, start.noise.level)))
         else:
-            reception = _noise_and_misfit(replace(reception, noise=rough), residual, kept, least)
+            reception = _noise_and_misfit(replace(reception, noise=rough), residual, kept, least, finest)
             settled = not moved and _alike(before, reception)
+            if reception.noise.level < before.noise.level / 4:
+                # An estimate that expected more noise has left signal in the residual, which is no misfit.
+                reception = replace(reception, misfit=before.misfit)
         solver = ReceptionSolver(reception, options)
         solution = solver.solve(received)
     return solver, solution
@@ -65,8 +72,11 @@ def _alike(before: Reception, after: Reception) -> bool:
     return bool(np.abs(np.log(totals(before) / totals(after))).max() < 0.4)
 
 
-def _gains(reception: Reception, received: Array, solution: Solution) -> Array:
-    """Return each antenna's gain against its prediction: 1 unless it is clearly not, and 0 for a dead antenna."""
+def _gains(reception: Reception, received: Array, solution: Solution, *, on_trial: bool) -> Array:
+    """Return each antenna's gain against its prediction: 1 unless it is clearly not, and 0 for a dead antenna.
+
+    ``on_trial``, a new suspect gets 0 as well, so that the next pass predicts it from the others alone.
+    """
     weights = 1 / NoiseShape.measure(received - solution.signal, directions=False).tones
     heard, predicted = received[0].astype(np.complex128), solution.signal[0].astype(np.complex128)
     energy = np.maximum(squared_magnitude(predicted) @ weights, 1e-300)
@@ -78,7 +88,11 @@ def _gains(reception: Reception, received: Array, solution: Solution) -> Array:
     # A misfit is not white, so the scatter between antennas is a second measure of chance.
     chance = SIGNIFICANT * np.maximum(noise / energy, np.median(squared_magnitude(found - usual)))
     odd = squared_magnitude(found - usual) > np.maximum(chance, 1e-3)
+    # A wrong antenna pulls the prediction away from its neighbours too, so the worst goes first.
+    change = squared_magnitude(found / usual - reception.gains) * odd
+    odd &= (reception.gains != 1) | (change > 0.3 * change.max())
     dead = odd & (squared_magnitude(found) <= SIGNIFICANT * noise / energy + 1e-6)
+    dead |= odd & (reception.gains == 1) & on_trial
     return np.where(dead, 0, np.where(odd, found / usual, 1)) if odd.any() else np.ones(len(found))
 
 
@@ -105,7 +119,7 @@ def _timing(solver: ReceptionSolver, solution: Solution, residual: Array, noise:
     return shifts, moved
 
 
-def _noise_and_misfit(reception: Reception, residual: Array, kept: float, least: float) -> Reception:
+def _noise_and_misfit(reception: Reception, residual: Array, kept: float, least: float, finest: float) -> Reception:
     """Share the residual out between noise, which is flat over the delays, and each user's diffuse power."""
     uplink, white = reception.prior.uplink, reception.floor - reception.noise.level
     sounded = np.zeros(reception.pilots.shape, complex)
@@ -121,6 +135,8 @@ def _noise_and_misfit(reception: Reception, residual: Array, kept: float, least:
         whole[..., reception.tones] = reception.noise.whiten(residual)
         spectra = delay_spectrum(uplink, whole, sounded)[users] / squared_magnitude(sounded[users]).sum(axis=1)[:, None]
         quiet = np.quantile(spectra, _QUIET_SHARE) / (quantile * kept)
+        # Where diffuse power may lie at every delay, it would otherwise take the noise for itself bit by bit.
+        lowest = _LEAST_QUIET * quiet
         model = with_noise(
             replace(reception, misfit=reception.grid.power), reception.noise, min(reception.noise.level, quiet)
         )
@@ -129,10 +145,9 @@ def _noise_and_misfit(reception: Reception, residual: Array, kept: float, least:
         if len(misfit := np.flatnonzero(test.misfit_users(spectrum)[0])):
             fitted = model.diffuse.fitted(misfit, model.turned(residual[0].astype(complex)) / unit, model.directions[0])
             model = replace(model, misfit=(fitted.power - model.diffuse.power) * model.floor)
-        noise = NoiseShape.measure(
-            model.leftover(residual, model.diffuse), max(kept * (1 - model.diffuse.absorbed), 0.05)
-        )
-        before, reception = reception, with_noise(model, noise, noise.level)
+        share = max(kept * (1 - model.diffuse.absorbed), 0.05)
+        noise = NoiseShape.measure(model.leftover(residual, model.diffuse), share, finest)
+        before, reception = reception, with_noise(model, noise, max(noise.level, lowest))
         if _alike(replace(before, misfit=reception.misfit), reception):
             break
     return reception

@@ -16,6 +16,7 @@ from igops.mimo.system.delays import all_taps, near
 _CHANCE = 1e-7  # that fading alone passes a limit on a user's power
 _MARGIN = 2.0  # on top of that, for statistics that are learned and not known
 _WORTH_A_WORD = 10  # times the usual noise
+_LEAST_LEVEL = 1e-3  # of the signal
 
 
 def check_fit(prior: Prior, posterior: Posterior, residual: Array, channels: Array, noise: float) -> None:
@@ -33,9 +34,11 @@ def report_faults(receptions: list[Reception]) -> None:
     for reception in receptions:
         noise = reception.noise
         dead.update(np.flatnonzero(reception.gains == 0))
-        spurs.update(reception.grid.band.indices[noise.tones > _WORTH_A_WORD])
+        # In nearly noise-free data, what stands out is the edge of the model and not a fault.
+        least = _WORTH_A_WORD * max(1, _LEAST_LEVEL * reception.prior.received_power(reception.pilots) / noise.level)
+        spurs.update(reception.grid.band.indices[noise.tones > least])
         if noise.whitener is not None:  # one antenna's own noise, and not interference that all of them hear
-            noisy.update(np.flatnonzero(squared_magnitude(noise.whitener).sum(axis=0) < 1 / _WORTH_A_WORD))
+            noisy.update(np.flatnonzero(squared_magnitude(noise.whitener).sum(axis=0) < 1 / least))
     found = [
         f"{what} on {name_all(noun, sorted(places))}"
         for what, noun, places in (

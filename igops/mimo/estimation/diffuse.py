@@ -106,7 +106,16 @@ class DiffusePart:
 
     def solve(self, values: Array, noise: Array) -> Array:
         """Return C⁻¹·values for (..., direction, seen) values, with C this part plus white ``noise``, (direction,)."""
-        return self._filter(values, lambda power: 1 / (noise[:, None] + power), 1 / noise[:, None])
+        return self._filter(values, lambda power: 1 / (noise[..., None] + power), 1 / noise[..., None])
+
+    def strength(self, values: Array, noise: Array) -> Array:
+        """Return how many times this part's power (..., direction, seen) values show, (..., direction), 1 at least."""
+        seen, known = np.zeros((2, *values.shape[:-1]))
+        for tones, power, axes in self._blocks:
+            weight = power / (noise[:, None] + power) ** 2
+            seen += np.sum(weight * (squared_magnitude(values[..., tones] @ axes.conj()) - noise[:, None]), axis=-1)
+            known += weight @ power
+        return np.asarray(np.maximum(seen / np.maximum(known, 1e-300), 1))
 
     def channels(self, solved: Array) -> Array:
         """Return the (snapshot, user, direction, subcarrier) estimate, given ``solve`` of the residual."""

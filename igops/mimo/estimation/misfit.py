@@ -52,7 +52,7 @@ class MisfitTest:
         (_, antennas, tones), power = values.shape, squared_magnitude(values)
         level = np.mean(power, axis=(1, 2))
         # A floor that was measured in such a snapshot is too high, which must not hide what raised it.
-        typical = _MARGIN * 1.3 * np.minimum(1.5 * level, 1)
+        typical = _MARGIN * 1.3 * np.clip(1.5 * level, 0.3, 1)
         by_antenna = power.mean(axis=2).max(axis=1) > typical * chance_limit(tones)
         by_tone = power.mean(axis=1).max(axis=1) > typical * chance_limit(antennas)
         gram = values @ values.conj().mT if antennas <= tones else values.conj().mT @ values

@@ -180,6 +180,11 @@ class ReceptionSolver:
         signal = signal if signal.shape == received.shape else signal[..., reception.tones]
         if self._has_diffuse:
             residual = reception.turned(received - (signal * reception.gains[:, None]).astype(signal.dtype))
-            diffuse = reception.diffuse.channels(reception.diffuse.solve(residual, reception.directions[0]))
+            noise = reception.directions[0]
+            if reception.noise.antennas is not None:
+                # The user may lie in the interference's direction, with far more than an even share of its power.
+                strength = reception.diffuse.strength(residual / np.sqrt(reception.floor), noise)
+                noise = np.maximum(noise / strength, np.minimum(noise, 1))
+            diffuse = reception.diffuse.channels(reception.diffuse.solve(residual, noise))
             channels += reception.unturned(diffuse) * (reception.gains != 0)[:, None]
         return channels, signal

@@ -5,6 +5,7 @@ under which that is likeliest.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from igops.mimo.system.array import PlanarArray
 _FINE = (6, 4)  # waves for each beam, down and across. Paths spread least in elevation.
 _TRIAL_PATHS, _TRIAL_STEPS, _STEPS = 6, 8, 24
 _WORK = 1024  # paths times antennas in the last fit. A large array needs fewer paths to show its gains.
+_CLEAR_GAIN = 0.25  # in cost, for each antenna. A gain error of 1% gives about this without noise.
 _TRIAL_FLOOR, _FLOOR = 3e-3, 3e-5  # of a path's power, which counts as noise
 
 
@@ -60,7 +62,12 @@ class ArrayResponse:
         best = best if min(costs[1:]) < costs[0] - margin else ideal
         if best is ideal and ideal._fit(trial, noise, _TRIAL_STEPS, refine=True)[0] > costs[0] - margin:
             return ideal
-        return best._fit(covariances[: max(_TRIAL_PATHS, _WORK // array.antennas)], noise, _STEPS, refine=True)[1]
+        covariances = covariances[: max(_TRIAL_PATHS, _WORK // array.antennas)]
+        cost, refined = best._fit(covariances, noise, _STEPS, refine=True)
+        if best is ideal:  # gains may only have made up for the trial's coarse waves
+            plain = ideal._fit(covariances, noise, _STEPS, refine=False)[0]
+            return refined if cost < plain - _CLEAR_GAIN * array.antennas else ideal
+        return refined
 
     def waves(self, fine: tuple[int, int] = _FINE) -> Array:
         """Return (antenna, wave). The waves run over (polarisation, down, across), with ``fine`` to a beam."""
@@ -88,16 +95,26 @@ class ArrayResponse:
             used = power.max(axis=0) > 1e-4 * floor / size
             power, waves = power[:, used], waves[:, used]
             heard = gains[:, None] * waves
-            half = (waves * power[:, None]) @ heard.conj().T
-            total = gains[:, None] * half + noise / unit + floor * np.eye(size)
-            inverse = np.linalg.inv(total)
+            core, rest = (waves * power[:, None]) @ waves.conj().T, noise / unit + floor * np.eye(size)
+            cost, inverse = _cost(core, gains, rest, covariances)
             miss = inverse @ covariances @ inverse
-            cost = np.mean(np.linalg.slogdet(total)[1] + np.sum(inverse.conj() * covariances, axis=(1, 2)).real)
             seen, expected = (np.sum(heard.conj() * (matrix @ heard), axis=1).real for matrix in (miss, inverse))
             power = power * np.maximum(seen, 0) / np.maximum(expected, 1e-30)
             if refine and step >= 2:
-                gains = gains + _scoring_step(half, inverse, miss + floor * inverse @ inverse - inverse)
+                change = _scoring_step(core * gains.conj(), inverse, miss + floor * inverse @ inverse - inverse)
+                # Scoring overshoots while the waves fit badly. The floor is not in the data, and so is added to them.
+                cost_at = partial(_cost, core, rest=rest, covariances=covariances + floor * np.eye(size))
+                now = cost + floor * np.einsum("paa->", inverse).real / len(inverse)
+                tried = (gains + change / 3**cut for cut in range(3))
+                gains = next((moved for moved in tried if cost_at(moved)[0] < now), gains)
         return float(cost), ArrayResponse(self.order, gains / np.sqrt(squared_magnitude(gains).mean()))
+
+
+def _cost(core: Array, gains: Array, rest: Array, covariances: Array) -> tuple[float, Array]:
+    """Return minus the mean log likelihood of paths whose waves give ``core``, and their inverse covariances."""
+    total = core * np.outer(gains, gains.conj()) + rest
+    inverse = np.linalg.inv(total)
+    return float(np.mean(np.linalg.slogdet(total)[1] + np.sum(inverse.conj() * covariances, axis=(1, 2)).real)), inverse
 
 
 def _scoring_step(half: Array, inverse: Array, miss: Array) -> Array:

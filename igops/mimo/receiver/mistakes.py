@@ -15,6 +15,8 @@ _SNAPSHOTS = 24
 _LEAST_TONES = 24
 # Half of the band in the wrong place halves the sharpness or worse, so the limit lies between.
 _SHARPER = 1.4
+# Where users fill the delays it costs less. Over this many antennas and snapshots, chance gains less still.
+_SUSPECT, _MANY = 1.1, 32
 _LEAST_STRUCTURE = 0.25  # of that in the covariance over tones, which right pilots turn into delays in full
 
 
@@ -57,11 +59,12 @@ def find_mistake(uplink: Uplink, received: Array, pilots: Array) -> Mistake | No
     sharpness, error = _sharpness(uplink, values, pilots)
     for moved in (np.fft.fftshift(values, -1), np.fft.ifftshift(values, -1))[: 1 + uplink.subcarriers % 2]:
         other = _sharpness(uplink, moved, pilots)[0]
-        if other.sum() > max(_SHARPER * sharpness.sum() + 5 * error.sum(), 0.02 * len(other)) and not unmatched(other):
+        gain = (other.sum() - 4 * error.sum()) / max(sharpness.sum(), 0.02 * len(other))
+        if gain > (_SUSPECT if values[..., 0].size >= _MANY else _SHARPER) and not unmatched(other):
             return Mistake(
-                "The received values fit the pilots far better with the two halves of the band swapped. One of them is "
+                "The received values fit the pilots better with the two halves of the band swapped. One of them is "
                 "in FFT order: apply np.fft.fftshift to it, or give the subcarriers' indices in the order of the data.",
-                True,
+                gain > _SHARPER,
             )
     if not (wrong := unmatched(sharpness)):
         return None
@@ -73,12 +76,12 @@ def find_mistake(uplink: Uplink, received: Array, pilots: Array) -> Mistake | No
 
 
 def _copies(values: Array) -> Array:
-    """Return the antennas that repeat an earlier one. One noise-free plane wave would too, but not on every tone."""
+    """Return the antennas that repeat an earlier one. So does a noise-free wave, whose snapshots are alike."""
     covariance = spatial_covariance(values)
     power = covariance.diagonal().real
     alike = (power[:, None] + power - 2 * covariance.real < 1e-12 * power) & (power > 0)
     copies = np.flatnonzero(np.tril(alike, -1).any(axis=1))
-    if not len(copies) or min(len(values), values.shape[2]) < 2:
+    if not len(copies) or values.shape[2] < 2:
         return copies[:0]
     singular = np.linalg.svd(values[:, copies[0]], compute_uv=False)
     return copies if singular[-1] > 1e-5 * singular[0] else copies[:0]
@@ -96,7 +99,8 @@ def _sharpness(uplink: Uplink, values: Array, pilots: Array) -> tuple[Array, Arr
     spectra = np.array([delay_spectrum(uplink, *half) for half in halves])
     one, two = spectra / np.maximum(spectra.mean(axis=2, keepdims=True), 1e-300) - spectra.any(axis=2, keepdims=True)
     tones = np.maximum((pilots != 0).reshape(-1, *pilots.shape[-2:]).any(axis=0).sum(axis=1), 1)
-    return np.mean(one * two, axis=1), np.sqrt(np.mean(one**2, axis=1) * np.mean(two**2, axis=1) / tones)
+    scatter = np.mean((one - two) ** 2, axis=1) / 2
+    return np.mean(one * two, axis=1), np.sqrt(np.mean(one**2 + two**2, axis=1) * scatter / (2 * tones))
 
 
 def _structure(values: Array) -> float:

@@ -48,18 +48,20 @@ class NoiseShape:
     tones: Array  # (tone,), 1 on an ordinary tone
 
     @classmethod
-    def measure(cls, residual: Array, kept: float = 1.0, *, directions: bool = True) -> "NoiseShape":
+    def measure(cls, residual: Array, kept: float = 1.0, least: float = 0, *, directions: bool = True) -> "NoiseShape":
         """Return the noise in a (snapshot, antenna, tone) residual, which has kept a share ``kept`` of it.
 
-        Only what passes chance is taken as uneven. Without ``directions``, antennas stay independent.
+        Only what passes chance, and the level ``least``, is taken as uneven. Without ``directions``, antennas stay
+        independent.
         """
         snapshots, antennas, count = residual.shape
         power = squared_magnitude(residual).mean(axis=0, dtype=np.float64)
-        least = max(LEAST_NOISE * power.mean(), 1e-300)
-        typical = np.maximum(np.median(power, axis=1), np.median(power) + least)
+        power, told, least = np.maximum(power, least), least, max(LEAST_NOISE * power.mean(), least, 1e-300)
+        heard = power[:, power.any(axis=0) | ~power.any()]
+        typical = np.maximum(np.median(heard, axis=1), np.median(heard) + least)
         tones = _spurs(np.mean(power / typical[:, None], axis=0), snapshots * antennas)
         covariance = spatial_covariance(residual / np.sqrt(tones).astype(residual.real.dtype)) / kept
-        each = covariance.diagonal().real
+        each = np.maximum(covariance.diagonal().real, told)
         level = max(float(np.median(each[each >= LEAST_NOISE * each.mean()])), least)
         limit = max(float(chance_limit(snapshots * count * kept)), _LEAST_EXCESS)
         # An antenna that is all zeros is not a good one, and a few quiet ones must not outweigh the rest.
@@ -95,8 +97,9 @@ class NoiseShape:
 
 def _spurs(power: Array, samples: int) -> Array:
     """Return each tone's power over the usual one where that passes chance, and 1 elsewhere."""
-    ratio = power / max(np.median(power) * samples / scipy.special.gammaincinv(samples, 0.5), 1e-300)
-    return np.where(ratio > _LEAST_EXCESS * chance_limit(samples), np.minimum(ratio, 1e12), 1.0)
+    usual = np.median(power[power > 0]) if power.any() else 1.0  # a tone of zeros was not heard
+    ratio = power / max(usual * samples / scipy.special.gammaincinv(samples, 0.5), 1e-12 * power.max())
+    return np.where(ratio > _LEAST_EXCESS * chance_limit(samples), ratio, 1.0)
 
 
 def blind_noise(received: Array) -> NoiseShape:

@@ -8,7 +8,7 @@ from igops.mimo.receiver.noise import spatial_covariance
 from igops.mimo.system.delays import Band
 
 _DIRECTIONS = 12  # the strongest, which hold nearly all that there is to know of timing
-_COARSE_STEPS, _FINE_STEPS = 5, 12
+_COARSE_STEPS, _SEARCH_STEP, _FINE_STEPS = 5, 2, 12
 _LEAST_GAIN = 0.02  # of the log volume of the snapshots, for timing to be worth a model
 _CLEAN_GAIN = 0.1  # the same without noise, where shifting unrelated channels onto each other gains half of that
 _LEAST_NOISE = 3e-4  # of the power. Finer detail belongs to weak paths, and says little of timing.
@@ -88,20 +88,33 @@ class _ToneSubspace:
     def sharpen(self, shifts: Array, least: float) -> Array:
         """Lower ``cost`` by Gauss-Newton steps, until one gains under ``least``."""
         shifts, cost = shifts.copy(), self.cost(shifts)
+        reach = max(float(np.ptp(shifts)), self._band.resolution)
         # A snapshot would explain its own error, so each half moves under the covariance of the other.
         halves = [slice(0, None, 2), slice(1, None, 2)]
-        for _ in range(_FINE_STEPS):
+        for step in range(_FINE_STEPS):
             last = shifts.copy()
             for own, other in (halves, halves[::-1]):
                 known = self._inside(shifts, other).reshape(-1, self._basis.shape[1])
                 power, axes = np.linalg.eigh(known.T @ known.conj() / len(known))
                 signal = self._basis @ (axes.conj() * np.sqrt(1 - 1 / np.maximum(power, 1)))
+                if step == _SEARCH_STEP:  # a snapshot whose first path has faded was matched to the wrong one
+                    shifts[own] += self._best_moves(own, shifts[own], signal, reach)
                 shifts[own] += _newton_step(self._band, self._values[own], shifts[own], signal)
             before, cost = cost, self.cost(shifts)
-            if before - cost < least:
+            if before - cost < least and step >= _SEARCH_STEP:
                 shifts = shifts if cost < before else last
                 break
         return shifts - shifts.mean()
+
+    def _best_moves(self, chosen: slice, shifts: Array, signal: Array, reach: float) -> Array:
+        """Return the move on a grid that takes each snapshot furthest into ``signal``."""
+        step = self._band.resolution / 6
+        moves = step * np.arange(-(reach // step), reach // step + 1)
+        values = (self._values[chosen] * ramps(self._band, -shifts)[:, None]).astype(np.complex64)
+        signal = signal[:, signal.any(axis=0)].astype(np.complex64)
+        turns = ramps(self._band, -moves).astype(np.complex64)
+        held = [squared_magnitude(values @ (turn[:, None] * signal)).sum(axis=(1, 2)) for turn in turns]
+        return np.asarray(moves[np.argmax(held, axis=0)])
 
     def _inside(self, shifts: Array, chosen: slice = slice(None)) -> Array:
         return np.asarray((self._values[chosen] * ramps(self._band, -shifts[chosen])[:, None]) @ self._basis)

@@ -60,16 +60,16 @@ def paths_on(rng, array):
     return gaussian(rng, (12, 60, 8)) @ waves.transpose(1, 2, 0) / np.sqrt(8)
 
 
+@pytest.mark.parametrize("spoiled", [False, True])
 @pytest.mark.parametrize("array", [(4, 4), (2, 8), (6, 3), (1, 8)])
-def test_gains_and_cables_are_found(rng, array):
+def test_gains_and_cables_are_found(rng, array, spoiled):
     antennas, true = np.prod(array), paths_on(rng, array)
-    noise, white = 0.01 * gaussian(rng, true.shape), 1e-4 * np.eye(antennas)
-    assert np.all(ArrayResponse.find(PlanarArray(*array), true + noise, white).gains == 1)
-    gains, order = (
-        rng.uniform(0.6, 1.4, antennas) * np.exp(2j * np.pi * rng.random(antennas)),
-        rng.permutation(antennas),
-    )
-    found = ArrayResponse.find(PlanarArray(*array), true[..., order] * gains + noise, white)
+    gains, order = np.ones(antennas), np.arange(antennas)
+    if spoiled:
+        gains = rng.uniform(0.6, 1.4, antennas) * np.exp(2j * np.pi * rng.random(antennas))
+        order = rng.permutation(antennas)
+    heard = true[..., order] * gains + 0.01 * gaussian(rng, true.shape)
+    found = ArrayResponse.find(PlanarArray(*array), heard, 1e-4 * np.eye(antennas))
     # Any plane wave, as this array hears it, must be a plane wave again once the response is undone.
     rows, columns = np.indices(array).reshape(2, -1)
     undone = (np.exp(1j * (0.4 * rows - 1.1 * columns))[order] * gains / found.gains)[found.order[0]]

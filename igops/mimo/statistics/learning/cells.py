@@ -13,6 +13,7 @@ from igops.mimo.system.delays import Band
 
 _WIDTH = 12  # of a cell at most, in steps of the delay resolution
 _MOST_OUTSIDE = 0.03  # of a profile's power, which is more than its grid alone puts outside the paths' span
+_SMALL_STEP = 0.05  # of the resolution
 LEAST_SNR = 0.2  # of a direction that is cancelled; weaker ones pass for noise
 
 
@@ -100,7 +101,18 @@ class Cell:
         rank, length = _dimensions(by_axis, by_delay, 0, most)
         axes = np.linalg.qr(root @ axes[:, ::-1][:, :rank])[0]
         lost = level * float(by_axis[rank:].sum() + by_delay[length:].sum()) * bool(rank)
-        return replace(self, axes=axes, delays=self.reach @ delays[:, :length]), lost
+        delays = self._with_slopes(delays[:, :length], by_delay[:length], most // max(rank, 1) - length)
+        return replace(self, axes=axes, delays=self.reach @ delays), lost
+
+    def _with_slopes(self, delays: Array, energy: Array, most: int) -> Array:
+        """Add up to ``most`` dimensions that a path would leak into if its delay were wrong.
+
+        They hold only noise, but without them nothing says where a lone path lies.
+        """
+        step = 1j * self.band.slope[:, None] * self.band.resolution * _SMALL_STEP
+        slopes = self.reach.conj().T @ (step * (self.reach @ delays)) * np.sqrt(np.maximum(energy, 0))
+        leaks, singular, _ = np.linalg.svd(slopes - delays @ (delays.conj().T @ slopes), full_matrices=False)
+        return np.hstack([delays, leaks[:, singular > 1][:, :most]])
 
     def _as_independent_paths(self, covariance: Array) -> Array:
         """Return the covariance of independent paths under which one over ``reach``, with unit noise, is likeliest."""

@@ -79,7 +79,7 @@ def test_a_late_path_under_fixed_pilots_goes_to_the_user_that_it_resembles(rng):
             (waves * gaussian(rng, (200, 1, 7)) * np.sqrt(power / power.sum())) @ uplink.delay_matrix(taps).T
         )
     training, scored = np.split(np.stack(channels, axis=1), [100])
-    with pytest.warns(ModelWarning, match="paths of user 2 reach the end"):
+    with pytest.warns(ModelWarning, match="paths of users? 2 .*reach the end"):
         statistics = learn(uplink, received=uplink.receive(training, 0.1, seed=0))
     estimate = ChannelEstimator(statistics).estimate(uplink.receive(scored[:10], 0.1, seed=1))
     assert nmse_db(estimate.channels, scored[:10]) < -25  # and −13 if the late paths stay where they were heard
