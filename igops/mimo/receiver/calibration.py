@@ -17,7 +17,7 @@ from igops.mimo.system.array import PlanarArray
 _FINE = (6, 4)  # waves for each beam, down and across. Paths spread least in elevation.
 _TRIAL_PATHS, _TRIAL_STEPS, _STEPS = 6, 8, 24
 _WORK = 1024  # paths times antennas in the last fit. A large array needs fewer paths to show its gains.
-_CLEAR_GAIN = 0.25  # in cost, for each antenna. A gain error of 1% gives about this without noise.
+_HARMLESS = 0.03  # rms change of the gains, which a short fit makes to an ideal array too
 _TRIAL_FLOOR, _FLOOR = 3e-3, 3e-5  # of a path's power, which counts as noise
 
 
@@ -60,14 +60,9 @@ class ArrayResponse:
         # Gains are two parameters an antenna. The second term is what a harmless error of 1% would gain.
         margin = array.antennas * (4 / (gains.shape[1] * len(trial)) + 1e-4 / _TRIAL_FLOOR)
         best = best if min(costs[1:]) < costs[0] - margin else ideal
-        if best is ideal and ideal._fit(trial, noise, _TRIAL_STEPS, refine=True)[0] > costs[0] - margin:
+        if best is ideal and ideal._fit(trial, noise, _TRIAL_STEPS, refine=True)[1]._unevenness() < _HARMLESS:
             return ideal
-        covariances = covariances[: max(_TRIAL_PATHS, _WORK // array.antennas)]
-        cost, refined = best._fit(covariances, noise, _STEPS, refine=True)
-        if best is ideal:  # gains may only have made up for the trial's coarse waves
-            plain = ideal._fit(covariances, noise, _STEPS, refine=False)[0]
-            return refined if cost < plain - _CLEAR_GAIN * array.antennas else ideal
-        return refined
+        return best._fit(covariances[: max(_TRIAL_PATHS, _WORK // array.antennas)], noise, _STEPS, refine=True)[1]
 
     def waves(self, fine: tuple[int, int] = _FINE) -> Array:
         """Return (antenna, wave). The waves run over (polarisation, down, across), with ``fine`` to a beam."""
@@ -81,10 +76,17 @@ class ArrayResponse:
         """Return (..., antenna) vectors as (..., polarization, row, column), with the gains' phases taken out."""
         return np.asarray((vectors * np.exp(-1j * np.angle(self.gains)))[..., self.order])
 
+    def _unevenness(self) -> float:
+        """Return the rms error of gains near 1, less a tilt of their phases, which only moves the grid of waves."""
+        error = np.log(self.gains[self.order.ravel()])
+        places = np.c_[np.ones(len(error)), np.indices(self.order.shape).reshape(3, -1).T[:, 1:]]
+        tilt = places @ np.linalg.lstsq(places, error.imag)[0]
+        return float(np.std(error - 1j * tilt))
+
     def _fit(self, covariances: Array, noise: Array, steps: int, *, refine: bool) -> tuple[float, "ArrayResponse"]:
         """Fit each path's waves by MacKay's updates and the gains by Fisher scoring. Return the mean cost too."""
         long = steps > _TRIAL_STEPS
-        waves = ArrayResponse(self.order, np.ones(len(self.gains))).waves((4, 3) if long else (2, 2))
+        waves = ArrayResponse(self.order, np.ones(len(self.gains))).waves((4, 3) if refine else (2, 2))
         gains, size = self.gains.astype(complex), len(self.gains)
         unit = np.einsum("paa->p", covariances).real[:, None, None] / size
         covariances, heard = covariances / unit, gains[:, None] * waves

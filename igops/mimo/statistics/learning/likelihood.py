@@ -52,8 +52,7 @@ class CellLikelihood:
         Without it, paths would grow without bound to reach that.
         """
         rank, length, paths = self._rank, self._length, self.signatures(taps)
-        total = (covariances.reshape(len(taps), -1).T @ _outer(paths, paths)).reshape(rank, rank, length, length)
-        total = total.transpose(0, 2, 1, 3).reshape(self._noise.shape) + self._noise
+        total = self._signal(paths, covariances) + self._noise
         total[np.diag_indices_from(total)] += background
         inverse = np.linalg.inv(total)
         whitened = inverse @ self._values
@@ -75,6 +74,18 @@ class CellLikelihood:
             limit = self.cell.band.resolution / 12
             moves = np.clip(-0.7 * gradient / (np.maximum(fisher, 0) + 1e-3 / limit**2 / 36), -limit, limit)
         return Evidence(float(cost), expected, self._covariances(gains, gains), moves, growth)
+
+    def power_ratio(self, taps: Array, covariances: Array, background: Array) -> float:
+        """Return the paths' energy given the snapshots, over their energy before."""
+        signal = self._signal(self.signatures(taps), covariances)
+        wiener = np.linalg.solve(signal + self._noise + np.diag(background), signal).conj().T
+        change = squared_magnitude(wiener @ self._values).sum() / self.snapshots - np.vdot(signal, wiener).real
+        return float(1 + change / max(np.trace(signal).real, 1e-300))
+
+    def _signal(self, paths: Array, covariances: Array) -> Array:
+        total = covariances.reshape(len(paths), -1).T @ _outer(paths, paths)
+        total = total.reshape(self._rank, self._rank, self._length, self._length)
+        return np.asarray(total.transpose(0, 2, 1, 3).reshape(self._noise.shape))
 
     def _at(self, paths: Array, values: Array) -> Array:
         return np.asarray((paths.conj() @ values.reshape(self._rank, self._length, -1)).swapaxes(0, 1))

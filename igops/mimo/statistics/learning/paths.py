@@ -103,17 +103,18 @@ def _fit_waves(likelihood: CellLikelihood, waves: Array, steps: int, final: bool
 
 def _rescaled(likelihood: CellLikelihood, taps: Array, roots: list[Array], background: Array) -> list[Array]:
     """Give each mode the power that the snapshots show in it. Waves on a grid are wider than the paths they fit."""
-    look, trust = (
-        likelihood.cell.axes.conj().T @ likelihood.cell.whitener,
-        likelihood.snapshots / (likelihood.snapshots + 20),
-    )
+    look = likelihood.cell.axes.conj().T @ likelihood.cell.whitener
+    trust = likelihood.snapshots / (likelihood.snapshots + 20)
     inside = [look @ root for root in roots]
     evidence = likelihood.weigh(taps, np.array([root @ root.conj().T for root in inside]), background, move=False)
     result = []
     for root, own, seen, expected in zip(roots, inside, evidence.seen, evidence.expected, strict=True):
         found, known = (np.sum(own.conj() * (matrix @ own), axis=0).real for matrix in (seen, expected))
         result.append(root * np.clip(found / np.maximum(known, 1e-30), 0.1, 3) ** (trust / 2))
-    return result
+    # The likelihood weighs weak modes as it does strong ones, and so leaves the total a few percent short.
+    covariances = np.array([(look @ root) @ (look @ root).conj().T for root in result])
+    whole = np.clip(likelihood.power_ratio(taps, covariances, background), 0.7, 1.4)
+    return [root * np.sqrt(whole) for root in result]
 
 
 def _fit_freely(likelihood: CellLikelihood) -> CellPaths:
