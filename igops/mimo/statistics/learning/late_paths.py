@@ -15,7 +15,7 @@ _CHAINS, _WARM_SWEEPS, _SWEEPS = 48, 15, 15
 _SPREADS = np.geomspace(0.03, 3, 12)  # mean delays, in windows
 _POWER_SCATTER = 1.3  # nepers about the mean decay: 3 dB of shadowing in TR 38.901, and the elements' pattern
 _USUAL_SPREAD = np.array([0.02, 0.4])  # radians between neighbouring antennas, down and across
-_LEAST_LEVEL_SPREAD = 0.03  # between users' powers, which fading alone gives over a training set
+_LEAST_LEVEL_SPREAD = 0.025  # between users' powers, which fading alone gives over a training set
 # The model is rough, so its evidence counts for less than in full. Chosen on drops of the built-in generator.
 _TRUST_IN_DELAY, _TRUST_IN_DIRECTION = 0.7, np.array([0.7, 0.5])
 _LEAST_SHARE = 0.05
@@ -27,9 +27,10 @@ class Clusters:
     """Clusters, each with the users that it may belong to. The first is the user in whose window it was heard."""
 
     users: Array  # (cluster, candidate), −1 for none
-    delays: Array  # (cluster, candidate), in windows from the candidate's start
+    delays: Array  # (cluster, candidate), from the candidate's start, in lengths of the shortest window
     directions: Array  # (cluster, 2): the phase between neighbouring antennas, down and across
     power: Array  # (cluster,)
+    widths: Array  # (user,): the length of each user's window, in the unit of ``delays``
 
 
 def owner_shares(clusters: Clusters, users: int) -> Array:
@@ -38,12 +39,14 @@ def owner_shares(clusters: Clusters, users: int) -> Array:
     home = np.zeros(clusters.users.shape)
     home[:, 0] = 1
     heard = np.einsum("cu,c->u", owns[:, 0], clusters.power)
-    # The users' level is read where neither a window nor the one before it has power in its later half.
-    long = np.einsum("cu,c->u", owns[:, 0], clusters.power * (clusters.delays[:, 0] > 0.5)) > 0.03 * heard
-    plain = heard[(heard > 0) & ~long & ~(owns[:, 0].T @ (owns[:, 1] @ long))]
-    level = np.median(plain if len(plain) else heard[heard > 0])
-    spread = max(1.5 * np.median(np.abs(plain / level - 1)), _LEAST_LEVEL_SPREAD) if len(plain) >= 4 else np.inf
-    controlled = spread < 0.1
+    later = clusters.delays[:, 0] > clusters.widths[clusters.users[:, 0]] / 2
+    long = np.einsum("cu,c->u", owns[:, 0], clusters.power * later) > 0.03 * heard
+    # Late paths only move power between windows, and some windows neither gain nor lose. Under power control those
+    # sit at the mean, which they would not do by chance.
+    level = heard[heard > 0].mean()
+    apart = np.sort(np.abs(heard[heard > 0] / level - 1))
+    spread = max(apart[max(len(apart) // 4, 2)], _LEAST_LEVEL_SPREAD) if len(apart) >= 4 else np.inf
+    controlled = spread < 0.05
     # Only a user whose paths go on to the later half of its window, or who lacks power, can have any beyond it.
     long |= controlled & (heard < level * (1 - 2.5 * spread))
     possible = np.c_[

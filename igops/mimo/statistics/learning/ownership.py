@@ -79,7 +79,9 @@ def _by_likeness(prior: Prior, users: Array, taps: Array, windows: DelayWindows,
     directions = 2 * np.pi * np.transpose(np.unravel_index(spectrum.argmax(axis=1), size)) / size
     power = np.bincount(cluster + 1, prior.power, len(seeds) + 1)[1:]
     delays = (taps[seeds] - windows.start[users[seeds]]) / windows.width.min()
-    found = owner_shares(Clusters(users[seeds], delays, directions, power), prior.uplink.users)
+    found = owner_shares(
+        Clusters(users[seeds], delays, directions, power, windows.width / windows.width.min()), prior.uplink.users
+    )
     shares[cluster >= 0] = found[cluster[cluster >= 0]]
     return shares
 
