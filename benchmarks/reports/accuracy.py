@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks.reports.tables import write
 from igops import ChannelEstimator, ModelWarning, Multipath, Statistics, Uplink, clustered_channels, learn
 from igops.io import read_channels
-from igops.mimo import normalized_errors
+from igops.mimo import ChannelEstimate, normalized_errors
 
 SHOWN = (-10, 10, 30)
 SWEPT = (-10, 0, 10, 20, 30, 40)
@@ -80,11 +80,11 @@ class Drop:
     def learn(self, source: str, kind: str = "auto", noise: float = TRAINING_NOISE) -> Statistics:
         return learn(self.uplink, kind=kind, **self.inputs(source, noise))
 
-    def errors(self, estimator: ChannelEstimator, noise: float, told: bool) -> tuple[np.ndarray, float]:
-        """Return each user's NMSE as a ratio, and the noise variance that the estimator used."""
+    def errors(self, estimator: ChannelEstimator, noise: float, told: bool) -> tuple[np.ndarray, ChannelEstimate]:
+        """Return each user's NMSE as a ratio, and the estimate."""
         received = self.uplink.receive(self.scored, noise, seed=0)
         estimate = estimator.estimate(received, noise_variance=noise if told else None)
-        return normalized_errors(estimate.channels, self.scored).mean(axis=0), estimate.noise_variance
+        return normalized_errors(estimate.channels, self.scored).mean(axis=0), estimate
 
     def nmse(self, source: str, kind: str = "auto", unit: float = 1.0) -> list[float]:
         """Return NMSE in dB at the ``SHOWN`` SNRs, which are relative to the power ``unit``."""
@@ -126,12 +126,12 @@ def sweep(drop: Drop, kind: str, source: str) -> tuple[list[float], list[str]]:
     nmse, noise_miss, error_miss = {}, [], []
     for snr in SWEPT:
         noise = 10 ** (-snr / 10)
-        errors, found = drop.errors(estimator, noise, source == "channels")
+        errors, estimate = drop.errors(estimator, noise, source == "channels")
         nmse[snr] = decibels(errors.mean())
-        error_miss.append(np.abs(decibels(estimator.expected_error(found) / errors)).max())
+        error_miss.append(np.abs(decibels(estimate.expected_error.mean(axis=0) / errors)).max())
         if snr <= 20:
-            found = drop.errors(estimator, noise, False)[1] if source == "channels" else found
-            noise_miss.append(abs(decibels(found / noise)))
+            estimate = drop.errors(estimator, noise, False)[1] if source == "channels" else estimate
+            noise_miss.append(abs(decibels(estimate.noise_variance / noise)))
     curve = np.array(list(nmse.values()))
     rise = np.max(curve - np.minimum.accumulate(curve))
     misses = [max(error_miss[: SWEPT.index(20) + 1]), *error_miss[-2:]]

@@ -127,8 +127,9 @@ def estimate_batch(
                 own, found = adapt(start, values, options, told=told)
             model = own.reception
             channels[snapshot, users] = found.channels[0, users]
-            residual[snapshot][:, start.tones] = model.noise.whiten(values - found.signal * model.gains[:, None])[0]
-            adapted[snapshot].append((users, model))
+            left = values - found.signal * model.gains[:, None]
+            residual[snapshot][:, start.tones] = model.noise.whiten(left)[0]
+            adapted[snapshot].append((users, model.with_strength(left)))
             results.append(found.result)
         noise[snapshot] = np.mean([model.noise.level for _, model in adapted[snapshot]])
     checked = np.arange(len(received))[:: -(-len(received) // _CHECKED_SNAPSHOTS)]

@@ -34,6 +34,7 @@ class Reception:
     shifts: Array  # (user,), in taps
     gains: Array  # (antenna,)
     misfit: Array  # (path,) on the grid: diffuse power beyond that of the statistics
+    strength: Array | float = 1.0  # (direction, 1): how many times its even share of the diffuse power each showed
 
     @classmethod
     def ordinary(cls, prior: Prior, pilots: Array, noise_variance: float, grid: DiffusePart) -> "Reception":
@@ -91,6 +92,14 @@ class Reception:
         """Return (..., direction, any) values over the antennas again."""
         axes = self.directions[1]
         return values if axes is None else axes.astype(values.dtype) @ values
+
+    def with_strength(self, residual: Array) -> "Reception":
+        """Return the model with the ``strength`` of (1, antenna, seen) values that the columns have left."""
+        if self.noise.antennas is None or not self.diffuse.power.any():
+            return self
+        noise = self.directions[0]
+        strength = self.diffuse.strength(self.turned(residual[0]) / np.sqrt(self.floor), noise)
+        return replace(self, strength=np.where(noise > 1.01, strength, 1)[:, None])
 
     def leftover(self, residual: Array, part: DiffusePart) -> Array:
         """Return what is left of (..., antenna, seen) values once a diffuse ``part`` has been estimated from them."""
@@ -151,7 +160,8 @@ class ReceptionSolver:
         reception, prior, rng = self.reception, self.posterior.prior, np.random.default_rng(0)
         truth = self._columns(np.sqrt(prior.variance)[:, None] * gaussian(rng, (len(prior.variance), draws)))
         if self._has_diffuse:
-            truth += reception.diffuse.draw(rng, draws) * np.sqrt(reception.floor) * (reception.gains != 0)[:, None]
+            diffuse = reception.diffuse.draw(rng, draws) * np.sqrt(reception.floor * reception.strength)
+            truth += reception.unturned(diffuse) * (reception.gains != 0)[:, None]
         values = np.einsum("skal,kl->sal", truth[..., reception.tones], reception.pilots[:, reception.tones])
         level = max(self.posterior.noise_variance, reception.floor)
         values += np.sqrt(level) * reception.noise.color(gaussian(rng, values.shape))

@@ -126,7 +126,7 @@ def blind_noise_variance(received: Array) -> float:
     bias the result downward. Signal that reaches them biases it upward.
     """
     values = received.astype(np.complex128)
-    if values.shape[2] < 2:
+    if max(len(values), values.shape[2]) < 2:
         return mean_power(values)
     axis = 0 if len(values) > 1 else 2
     known, held = (np.take(values, np.arange(first, values.shape[axis], 2), axis) for first in (0, 1))

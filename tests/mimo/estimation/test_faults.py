@@ -187,7 +187,8 @@ def test_training_channels_may_have_empty_bins_junk_and_lost_snapshots():
 def test_where_the_statistics_fail_no_user_does_worse_than_the_window(faults):
     outcome = spoiled(*faults)
     assert np.all(decibels(outcome.error.mean(axis=0) / outcome.window.mean(axis=0)) < 0.5)
-    assert outcome.miss < 3
+    # With both, the error lies along the interferer's one direction, and a single snapshot can hold most of it.
+    assert outcome.miss < (6 if faults == (corner, neighbour) else 3)
 
 
 def test_interference_is_nulled_by_its_direction():

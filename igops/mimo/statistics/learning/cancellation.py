@@ -133,8 +133,10 @@ class JointEstimate:
         mean = right = adjoint(values).ravel()
         if right.size:
             system = LinearOperator((right.size, right.size), product, dtype=np.complex64)
-            # The estimate's own error is about one for each unknown.
-            mean = cg(system, right, rtol=1e-6, atol=0.15 * np.sqrt(right.size), maxiter=_MOST_ITERATIONS)[0]
+            # The estimate's own error is about one for each unknown. But where changing pilots confuse two paths
+            # in some snapshots, an early stop would share their power evenly, and keep a false path alive.
+            error = 1.0 if len(self._signatures) == 1 else 1 / np.mean(1 / self._ridge)
+            mean = cg(system, right, rtol=1e-6, atol=0.15 * np.sqrt(error * right.size), maxiter=_MOST_ITERATIONS)[0]
         return gains(mean.reshape(snapshots, len(self._ridge)))
 
 

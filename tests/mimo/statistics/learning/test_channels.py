@@ -38,7 +38,9 @@ def test_columns_find_planted_paths_off_the_grid(rng, noise, slack):
     channels, covariance = planted(rng, uplink, taps, powers, 100)
     statistics = learn(uplink, channels=channels + np.sqrt(noise) * gaussian(rng, channels.shape))
     found, variance = statistics.column_delays / uplink.tap_spacing, statistics.prior_variance
-    np.testing.assert_allclose((np.abs(found - taps[:, None]) < slack) @ variance, powers, rtol=0.3)
+    gains = np.linalg.lstsq(uplink.delay_matrix(taps), channels.reshape(-1, 48).T)[0]
+    drawn = np.mean(np.abs(gains) ** 2, axis=1)  # which 100 snapshots put some 10% off ``powers``
+    np.testing.assert_allclose((np.abs(found - taps[:, None]) < slack) @ variance, drawn, rtol=0.15)
     matrix = statistics.operator().todense()
     learned = (matrix * variance) @ matrix.conj().T
     assert np.linalg.norm(learned - covariance) < 0.2 * np.linalg.norm(covariance)

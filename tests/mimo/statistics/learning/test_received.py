@@ -85,6 +85,15 @@ def test_changing_pilots_tell_a_late_path_from_the_next_users(kind):
     assert figures[0] < figures[1] - 6
 
 
+@pytest.mark.parametrize("seed", [0, 5, 7])
+def test_pilots_that_confuse_two_users_in_some_snapshots_leave_no_false_path(seed):
+    pilots = UPLINK.hopping_pilots(40, seed=seed)
+    statistics = learn(UPLINK, received=UPLINK.receive(TRAINING, 0.1, seed=1, pilots=pilots), pilots=pilots)
+    early = statistics.column_delays < -3 * UPLINK.tap_spacing
+    assert statistics.prior_variance[early].sum() < 0.005
+    np.testing.assert_allclose(statistics.user_power, np.mean(np.abs(TRAINING) ** 2, axis=(0, 2, 3)), rtol=0.08)
+
+
 def test_short_channels_under_fixed_pilots_give_no_warning():
     channels = TRAINING.mean(axis=3, keepdims=True) * UPLINK.delay_matrix([1.4])[:, 0]
     statistics = learn(UPLINK, received=UPLINK.receive(channels, 0.01, seed=1))
