@@ -13,12 +13,13 @@ def print_results(document: dict[str, Any], rows: list["Row"], compared: list["R
     protocol, system = document["protocol"], document["system"]
     snr, drops = protocol["training_snr_db"], f" in each of {rows[0].drops} drops" if rows[0].drops > 1 else ""
     source = "" if compared else " (true channels)" if snr is None else f" (pilots at {snr:g} dB)"
+    scored = compared[0].snapshots // compared[0].drops if compared else document["scored_snapshots"]
     facts: list[tuple[str, object]] = [
         ("Channels", document["channels"] + (", late paths clipped" if protocol["clip"] else "")),
         ("System", f"{system['array']} antennas, {system['subcarriers']} subcarriers"),
         (
             "Snapshots",
-            f"{document['training_snapshots']} to learn from{source}, {document['scored_snapshots']} to score{drops}",
+            f"{document['training_snapshots']} to learn from{source}, {scored} to score{drops}",
         ),
     ]
     if compared:

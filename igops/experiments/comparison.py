@@ -1,33 +1,53 @@
 """The table that a newcomer sees first: what each way of estimating gives on the same channels and noise."""
 
-from collections.abc import Callable
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from igops.errors import ModelWarning
 from igops.experiments.cases import Protocol
+from igops.experiments.methods import AUTO, Method
 from igops.experiments.rows import Row
+from igops.experiments.sources import Source
 from igops.experiments.sweeps import Progress, sweep
+from igops.mimo import Uplink
 
 TRAINING_SNR_DB = 10.0
 NAMES = ("least squares", "paper, IC-SIGA", "paper, IC-IGA", "igops, from pilots", "igops, from true channels")
-_BY_SPLIT = dict(zip(("ls", "ic-siga", "ic-iga"), NAMES, strict=False))
+_SPLITS = ("ls", "ic-siga", "ic-iga", AUTO, AUTO)
+_ENTRIES, _LEAST_SNAPSHOTS = 2_000_000, 5  # of channel to score each way on, since the slow ones take seconds on each
 
 
-def compare(channels: Any, protocol: Protocol, progress: Progress, **grid: Any) -> tuple[list[Row], list[Row]]:
+def compare(
+    source: Source, protocol: Protocol, progress: Progress, *, uplink: Uplink, **grid: Any
+) -> tuple[list[Row], list[Row]]:
     """Return the rows of the default estimator under ``protocol``, and those of every way in ``NAMES``.
 
-    The paper's model is learned from true channels, which favours it. ``grid`` holds other arguments of ``sweep``.
+    The paper's model is learned from true channels, which favours it. On a large system the ways are compared on the
+    first few held-out snapshots. ``grid`` holds other arguments of ``sweep``.
     """
     from_pilots = protocol.training_snr_db is not None
     known = replace(protocol, training_snr_db=None, hopping=False)
     heard = protocol if from_pilots else replace(protocol, training_snr_db=TRAINING_SNR_DB)
+    count = max(_ENTRIES // (uplink.users * uplink.antennas * uplink.subcarriers), _LEAST_SNAPSHOTS)
+    ways = [Method(split, label=name, snapshots=count) for split, name in zip(_SPLITS, NAMES, strict=True)]
+    whole = [Method()] if count < len(protocol.divide(source.snapshots)[1]) else []
+    runs = [
+        ("paper", known, ways[:3]),
+        (AUTO, heard, [ways[3], *(whole if from_pilots else [])]),
+        (AUTO, known, [ways[4], *([] if from_pilots else whole)]),
+    ]
+    rows: list[Row] = []
+    for place, (kind, own, methods) in enumerate(runs):
+        report = partial(_report, progress, place, len(runs))
+        with warnings.catch_warnings():
+            if kind == "paper":  # its advice is to use the kind in the next column
+                warnings.simplefilter("ignore", ModelWarning)
+            rows += sweep(source, splits=methods, kinds=kind, protocol=own, progress=report, uplink=uplink, **grid)
+    default = AUTO if whole else NAMES[3 if from_pilots else 4]
+    return [replace(row, split=AUTO) for row in rows if row.split == default], [r for r in rows if r.split != AUTO]
 
-    def part(before: int, share: int) -> Callable[[int, int], object]:
-        return lambda done, total: progress(before * total // share + done, len(NAMES) * total // share)
 
-    paper = sweep(channels, splits=list(_BY_SPLIT), kinds="paper", protocol=known, progress=part(0, 3), **grid)
-    pilots = sweep(channels, protocol=heard, progress=part(3, 1), **grid)
-    truth = sweep(channels, protocol=known, progress=part(4, 1), **grid)
-    rows = [replace(row, split=_BY_SPLIT[row.split]) for row in paper]
-    rows += [replace(row, split=name) for name, own in zip(NAMES[3:], (pilots, truth), strict=True) for row in own]
-    return pilots if from_pilots else truth, rows
+def _report(progress: Progress, place: int, parts: int, done: int, total: int) -> None:
+    progress(100 * place + 100 * done // total, 100 * parts)

@@ -26,16 +26,19 @@ _QUIET_SHARE = 0.2  # of the delays, which show the noise while the others hold 
 _LEAST_QUIET = 0.7  # of the power at those delays, which is noise
 
 
-def adapt(start: Reception, received: Array, options: Options, *, told: bool) -> tuple[ReceptionSolver, Solution]:
+def adapt(
+    start: Reception, received: Array, mean: Array, options: Options, *, told: bool
+) -> tuple[ReceptionSolver, Solution]:
     """Return the solver that suits (1, antenna, seen) values, and its estimate.
 
-    If the caller has ``told`` the noise level, it may only rise.
+    ``mean`` is the estimate under ``start``, on all its columns. If the caller has ``told`` the noise level, it
+    may only rise.
     """
     options = replace(options, plan_for=1)
     least = start.noise.level if told else LEAST_NOISE * start.prior.received_power(start.pilots)
     solver = ReceptionSolver(start, options)
     finest = solver.posterior.noise_variance - start.noise.level  # under which the model does not hold anyway
-    solution, settled = solver.solve(received), False
+    solution, settled = solver.solve(received, start=mean), False
     for count in range(_MOST_PASSES):
         if not solution.result.converged or settled:
             break
@@ -56,18 +59,19 @@ def adapt(start: Reception, received: Array, options: Options, *, told: bool) ->
             if reception.noise.level < before.noise.level / 4:
                 # An estimate that expected more noise has left signal in the residual, which is no misfit.
                 reception = replace(reception, misfit=before.misfit)
-        solver = ReceptionSolver(reception, options)
-        solution = solver.solve(received)
+        mean, solver = solver.posterior.on_all_columns(solution.mean), ReceptionSolver(reception, options)
+        solution = solver.solve(received, start=mean)
     return solver, solution
 
 
 def _alike(before: Reception, after: Reception) -> bool:
     """Say whether two models are so near that another pass would change nothing."""
+    window = max(before.prior.uplink.taps / before.grid.band.resolution, 1)  # a user's dimensions among the tones
 
     def totals(model: Reception) -> Array:
         noise, misfit = model.noise, np.bincount(model.grid.users, model.misfit, len(model.shifts))
         sizes = [noise.level, noise.tones.sum(), model.directions[0].sum()]
-        return np.r_[sizes, misfit + noise.level / len(noise.tones), np.abs(model.gains) + 0.1]
+        return np.r_[sizes, misfit + noise.level * window / len(noise.tones), np.abs(model.gains) + 0.1]
 
     return bool(np.abs(np.log(totals(before) / totals(after))).max() < 0.4)
 

@@ -123,8 +123,9 @@ def estimate_batch(
         adapted[snapshot] = []
         for users, start in solver.groups:
             values = received[snapshot : snapshot + 1, :, start.tones]
+            mean = solver.posterior.on_all_columns(solution.mean[:, [snapshot]])[np.isin(reception.prior.owner, users)]
             with serial_blas():
-                own, found = adapt(start, values, options, told=told)
+                own, found = adapt(start, values, mean, options, told=told)
             model = own.reception
             channels[snapshot, users] = found.channels[0, users]
             left = values - found.signal * model.gains[:, None]

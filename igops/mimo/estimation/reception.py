@@ -136,13 +136,15 @@ class ReceptionSolver:
             reception.solved_prior, self._sent, noise.level, options, literal=literal, left=left, right=self._on_tones
         )
 
-    def solve(self, received: Array, callback: Callable[[Array], object] | None = None) -> Solution:
+    def solve(
+        self, received: Array, callback: Callable[[Array], object] | None = None, start: Array | None = None
+    ) -> Solution:
         """Estimate from (snapshot, antenna, seen) values. ``callback`` gets the channels after each iteration."""
         noise = self.reception.noise
         values = received if noise.whitener is None and np.all(noise.tones == 1) else noise.whiten(received)
         values = self.reception.diffuse.whiten(values) if self._has_diffuse else values
         mean, result = self.posterior.solve(
-            values, callback and (lambda mean: callback(self._whole(mean, received)[0]))
+            values, callback and (lambda mean: callback(self._whole(mean, received)[0])), start
         )
         return Solution(*self._whole(mean, received), mean, result)
 

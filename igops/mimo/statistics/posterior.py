@@ -44,6 +44,7 @@ class Posterior:
         right: Callable[[Array], Array] | None = None,
     ) -> None:
         self.pilots, self._options, self._left, self._right = pilots, options, left, right
+        self._kept = np.ones(len(prior.tap), bool)
         if not literal:
             noise_variance += prior.allowance(pilots)
             energy = prior.uplink.antennas * squared_magnitude(pilots).sum(axis=1)
@@ -51,7 +52,8 @@ class Posterior:
             best = np.zeros(prior.uplink.users)
             np.maximum.at(best, prior.owner, snr)
             least = _LEAST_SNR["beams" if prior.on_beams else "columns"]
-            prior = prior.keep((snr >= least * np.minimum(best, 1)[prior.owner]) & (snr > 0))
+            self._kept = (snr >= least * np.minimum(best, 1)[prior.owner]) & (snr > 0)
+            prior = prior.keep(self._kept)
             noise_variance += prior.unexplained_noise(pilots)
         self.prior, self.noise_variance = prior, noise_variance
         # Channels with path loss are tiny, and their fourth powers would underflow in single precision.
@@ -75,8 +77,13 @@ class Posterior:
         """What the last solve ran."""
         return self.route.method if len(self.prior.tap) else "mmse"
 
-    def solve(self, received: Array, callback: Callable[[Array], object] | None = None) -> tuple[Array, Result]:
-        """Return the (N, snapshot) mean, in the precision of ``received``, and the solver's report."""
+    def solve(
+        self, received: Array, callback: Callable[[Array], object] | None = None, start: Array | None = None
+    ) -> tuple[Array, Result]:
+        """Return the (N, snapshot) mean, in the precision of ``received``, and the solver's report.
+
+        ``start`` is a first guess, as ``on_all_columns`` gives it.
+        """
         dtype = np.result_type(received, np.complex64)
         if not len(self.prior.tap):
             return np.zeros((0, len(received)), dtype), _NOTHING
@@ -88,8 +95,15 @@ class Posterior:
             return (mean * (self._unit * min(1.0, float(limit) / max(peak, 1.0)))).astype(dtype, copy=False)
 
         y = (received.reshape(len(received), -1) / self._unit).astype(dtype, copy=False).T
-        result = self.route.solve(y, None if callback is None else lambda mean: callback(in_units(mean)))
+        start = None if start is None else start[self._kept] / self._unit
+        result = self.route.solve(y, None if callback is None else lambda mean: callback(in_units(mean)), start)
         return in_units(result.mean), result
+
+    def on_all_columns(self, mean: Array) -> Array:
+        """Return an (N, snapshot) mean with zeros for the columns that were not worth solving for."""
+        whole = np.zeros((len(self._kept), mean.shape[1]), mean.dtype)
+        whole[self._kept] = mean
+        return whole
 
     def received(self, coefficients: Array) -> Array:
         """Return the noise-free (snapshot, antenna, subcarrier) signal of (N, snapshot) coefficients."""

@@ -66,8 +66,11 @@ class Route:
         self.method = ""
         """What the last solve ran."""
 
-    def solve(self, y: Array, callback: Callable[[Array], object] | None = None) -> Result:
-        """Solve for ``y``, (M, snapshot). ``callback`` gets the (N, snapshot) mean after each update."""
+    def solve(self, y: Array, callback: Callable[[Array], object] | None = None, start: Array | None = None) -> Result:
+        """Solve for ``y``, (M, snapshot). ``callback`` gets the (N, snapshot) mean after each update.
+
+        An iteration begins at ``start``, (N, snapshot), or else at zero.
+        """
         choice = self._choose(y.shape[1])
         self._seen += y.shape[1]
         if choice not in self._solvers:
@@ -79,8 +82,10 @@ class Route:
             result = solver.solve(y)
             if report is not None:
                 report(result.mean)
+        elif report is None and start is None:
+            result = _in_chunks(solver, y)
         else:
-            result = _in_chunks(solver, y) if report is None else solver.solve(y, callback=report)
+            result = solver.solve(y, x0=None if start is None else start / scale, callback=report)
         return replace(result, mean=result.mean * scale, variance=None)
 
     @cached_property
