@@ -7,6 +7,7 @@ import pytest
 
 from igops.cli import main
 from igops.experiments import sweep
+from igops.experiments.comparison import NAMES
 from igops.mimo import Uplink, clustered_channels
 
 SMALL = ["--array", "2x2", "--subcarriers", "24", "--users", "2", "--snapshots", "10"]
@@ -30,6 +31,32 @@ def test_json_has_one_row_for_each_split_and_snr(evaluate):
     assert rows[1]["nmse_db"] < rows[0]["nmse_db"] < 0
     assert rows[0]["nmse_low_db"] < rows[0]["nmse_db"] < rows[0]["nmse_high_db"]
     assert (document["training_snapshots"], document["scored_snapshots"]) == (8, 2)
+
+
+@pytest.mark.parametrize(("option", "place"), [([], 4), (["--training-snr", 5], 3)])
+def test_five_ways_stand_beside_results_that_keep_their_meaning(evaluate, option, place):
+    document = evaluate(*SMALL, "--snr", 10, *option)
+    alone = evaluate(*SMALL, "--snr", 10, *option, "--no-comparison")
+    assert "comparison" not in alone
+    assert [row["split"] for row in document["comparison"]] == list(NAMES)
+    assert [row["kind"] for row in document["comparison"][1:]] == ["paper", "paper", "columns", "columns"]
+    assert all(row["iterations"] > 0 for row in document["comparison"][1:3])
+    (row,), (expected,) = document["results"], alone["results"]
+    assert row["split"] == "auto"
+    assert row["nmse_db"] == expected["nmse_db"] == document["comparison"][place]["nmse_db"]
+    assert document["comparison"][3]["nmse_db"] != document["comparison"][4]["nmse_db"]
+
+
+def test_a_large_system_is_compared_on_fewer_snapshots_than_its_results_have(evaluate, monkeypatch, capsys):
+    monkeypatch.setattr("igops.experiments.comparison._ENTRIES", 1)
+    arguments = [*SMALL, "--snapshots", "40", "--snr", "10"]
+    document = evaluate(*arguments)
+    assert [row["snapshots"] for row in document["results"] + document["comparison"]] == [8, 5, 5, 5, 5, 5]
+    assert main(["evaluate", *arguments]) == 0
+    printed = capsys.readouterr().out
+    assert "32 to learn from, 5 to score" in printed
+    figures = [f"{row['nmse_db']:.2f}" for row in document["comparison"]]
+    assert [word for word in printed.splitlines()[-1].split()[2:] if "(" not in word] == figures
 
 
 def test_baselines_and_other_axes_come_when_asked_for(evaluate):

@@ -83,7 +83,7 @@ def test_a_user_who_does_not_sound_has_no_estimate_and_an_error_of_one(estimator
     pilots = UPLINK.pilots * [[1], [0], [1]]
     estimate = estimator.estimate(UPLINK.receive(SCORED, 0.1, seed=0, pilots=pilots), pilots=pilots)
     assert not estimate.channels[:, 1].any()
-    np.testing.assert_allclose(estimator.expected_error(0.1, pilots=pilots), [0, 1, 0], atol=0.2)
+    np.testing.assert_allclose(estimator.expected_error(0.1, pilots=pilots), [0, 1, 0], atol=0.02)
 
 
 @pytest.mark.parametrize("snapshots", [3, 30])
