@@ -73,13 +73,18 @@ class _Settling(Goal):
 
 
 class NoiseLimitedFactor:
-    """A direct solve, in single precision if a trial shows that rounding adds under 0.1% to the error."""
+    """A direct solve, in single precision if a trial shows that rounding adds under 0.1% to the error.
 
-    def __init__(self, operator: Operator) -> None:
+    Rounding errs most in the directions that y hardly determines, so the caller must also find the trial's
+    (1, unknown) error ``negligible``.
+    """
+
+    def __init__(self, operator: Operator, negligible: Callable[[Array], bool]) -> None:
         self._model = model = Problem(operator, 1, 1).model
-        self._factor = (self._in_single() if model.diagonal.sum() < _SINGLE_PRECISION_LIMIT else None) or Factor(model)
+        single = self._in_single(negligible) if model.diagonal.sum() < _SINGLE_PRECISION_LIMIT else None
+        self._factor = single or Factor(model)
 
-    def _in_single(self) -> Factor | None:
+    def _in_single(self, negligible: Callable[[Array], bool]) -> Factor | None:
         model, rng = self._model, np.random.default_rng(0)
         try:
             factor = Factor(model, single=True)
@@ -89,9 +94,9 @@ class NoiseLimitedFactor:
         y = model.operator.forward(gaussian(rng, (1, columns))) + gaussian(rng, (1, rows))
         mean = factor.solve(model.information(y.astype(factor.dtype))).astype(y.dtype)
         residual = model.information(y) - model.precision_times(mean)
-        return (
-            factor if np.vdot(residual, factor.solve(residual)).real <= _ROUNDING_SHARE * _determined(model) else None
-        )
+        error = factor.solve(residual)
+        harmless = np.vdot(residual, error).real <= _ROUNDING_SHARE * _determined(model) and negligible(error)
+        return factor if harmless else None
 
     def solve(self, y: Array) -> Result:
         """Return the mean for ``y``, (M, snapshot)."""

@@ -63,7 +63,8 @@ def test_a_file_of_version_2_still_opens_and_means_the_same():
     with np.load(FIXTURES / "version-2-columns.npz") as saved:
         stored = dict(saved)
     loaded = load_statistics(FIXTURES / "version-2-columns.npz")
-    assert stored["column_shapes"].any() and stored["timing_spread"].all()
+    assert stored["column_shapes"].any()
+    assert stored["timing_spread"].all()
     for name, values in loaded.to_arrays().items():
         assert_array_equal(stored[name], values)
     forms = np.vstack([np.ones(48), stored["shapes"]])[stored["column_shapes"]]

@@ -18,6 +18,8 @@ from igops.solver import Result
 
 # Diffuse power that is this far under the noise, within the cyclic prefix, does no harm as white noise.
 _LEAST_DIFFUSE_SNR = 0.3
+# Diffuse power gathers beside the paths, where the columns would fit it. So this much also counts as white noise.
+_STILL_WHITE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class Reception:
     def solved_prior(self) -> Prior:
         """The prior, with only the power that counts as white noise left unexplained."""
         lost = self.prior.unexplained.copy()
-        lost[self.diffuse_users] -= self.prior.diffuse[self.diffuse_users]
+        lost[self.diffuse_users] -= (1 - _STILL_WHITE) * self.prior.diffuse[self.diffuse_users]
         return replace(self.prior, unexplained=np.maximum(lost, 0))
 
     @cached_property

@@ -92,6 +92,10 @@ class Route:
     def _costs(self) -> Costs:
         return Costs(self._prior, self._white)
 
+    @cached_property
+    def _settled(self) -> Callable[[Array], bool]:
+        return partial(_settled, self._prior, self._noise, self._white.gram_diagonal())
+
     def _choose(self, snapshots: int) -> str:
         options = self._options
         if options.split is not None or options.damping is not None:
@@ -110,7 +114,7 @@ class Route:
         if choice in ("exact", "direct"):
             self.method = "mmse"
             if choice == "direct":
-                return NoiseLimitedFactor(self._white)
+                return NoiseLimitedFactor(self._white, self._settled)
             return ExactSolver(self._plain, prior_variance=variance, noise_variance=1.0)
         if choice == "asked":
             split = as_split(options.split or "ic-siga")
@@ -121,7 +125,7 @@ class Route:
             return NoiseLimitedSolver(
                 self._white,
                 _SLACK[choice],
-                partial(_settled, self._prior, self._noise, self._white.gram_diagonal()),
+                self._settled,
                 split=split,
                 damping=options.damping,
                 max_iterations=options.max_iterations,

@@ -83,10 +83,17 @@ def test_no_factor_is_built_without_the_memory(cell, monkeypatch):
 def test_single_precision_is_kept_only_where_it_is_harmless(gain, single, rng):
     A = gain * randn(rng, 20, 2) @ randn(rng, 2, 10)
     y = A @ randn(rng, 10) + randn(rng, 20)
-    mean = NoiseLimitedFactor(as_operator(A)).solve(y[:, None]).mean[:, 0]
+    mean = NoiseLimitedFactor(as_operator(A), lambda error: True).solve(y[:, None]).mean[:, 0]
     error = mean - np.linalg.lstsq(np.vstack([A, np.eye(10)]), np.r_[y, np.zeros(10)])[0]
     assert np.linalg.norm(A @ error) ** 2 + np.linalg.norm(error) ** 2 < 0.01
     assert np.abs(error).max() > 1e-8 or not single
+
+
+def test_double_precision_is_taken_if_the_caller_minds_the_rounding(rng):
+    A = randn(rng, 20, 2) @ randn(rng, 2, 10)
+    y = A @ randn(rng, 10) + randn(rng, 20)
+    mean = NoiseLimitedFactor(as_operator(A), lambda error: np.abs(error).max() < 1e-10).solve(y[:, None]).mean[:, 0]
+    assert gap(mean, np.linalg.lstsq(np.vstack([A, np.eye(10)]), np.r_[y, np.zeros(10)])[0]) < 1e-10
 
 
 @pytest.mark.parametrize("options", [{"plan_for": 0}, {"damping": 2}, {"tol": -1}, {"split": "sigma"}])

@@ -18,7 +18,7 @@ from igops.mimo.statistics.prior import Prior
 from igops.mimo.system.delays import Band
 
 _LEAST_SNAPSHOTS = 8
-_LEAST_SHARE = 0.98  # of later snapshots that the form of earlier ones must explain
+_LEAST_SHARE = 0.95  # of later snapshots that the form of earlier ones must explain
 _MOST_NOISE = 1e-4  # of its power, in the form
 _MOST_FORMS, _FIRST_SHARE, _MOST_LEFT = 4, 0.9, 0.003  # the same for clean channels, which may have several
 _MOST_PARTS = 32

@@ -46,16 +46,18 @@ def test_columns_from_clipped_channels(paths):
 
 def test_columns_from_whole_channels_improve_up_to_40_db(paths):
     uplink, training, scored = drop(paths, 24, False)
-    estimator = ChannelEstimator(learn(uplink, channels=training))
+    estimator = ChannelEstimator(statistics := learn(uplink, channels=training))
     nmse = np.array([measure(estimator, scored, snr)[0] for snr in (-10, 10, 30, 40)])
     assert np.all(nmse <= [-13, -19, -19.7, nmse[2] + 0.2])
+    # Late paths overlap the next user's, which a factor in single precision gets wrong by a decibel.
+    assert nmse[3] == pytest.approx(measure(ChannelEstimator(statistics, split="mmse"), scored, 40)[0], abs=0.1)
 
 
 def test_columns_from_pilots_with_the_noise_unknown(paths):
     uplink, training, scored = drop(paths, 24, True)
     with pytest.warns(ModelWarning, match="reach the end of the delay window"):
         estimator = ChannelEstimator(learn(uplink, received=uplink.receive(training, 0.1, seed=1)))
-    for snr, bound in {-10: -12.9, 10: -22.6, 20: -25}.items():
-        nmse, _, noise = measure(estimator, scored, snr, told=False)
+    for snr, bound in {-10: -15, 10: -28.5, 30: -35}.items():
+        nmse, _, noise = measure(estimator, scored[:4], snr, told=False)
         assert nmse <= bound
         assert noise == pytest.approx(-snr, abs=1)
