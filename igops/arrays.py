@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
@@ -20,6 +21,15 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, ...], *, real: bool = F
 def squared_magnitude(values: Array) -> Array:
     """Return |values|², without the square root that ``abs`` takes."""
     return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values**2
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the thin singular value decomposition, by QR iteration where divide and conquer fails on it."""
+    try:
+        left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # seen for finite matrices with many equal singular values
+        left, singular, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return left, singular, right
 
 
 def is_single(dtype: DTypeLike) -> bool:

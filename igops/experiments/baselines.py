@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from igops.arrays import Array, squared_magnitude
+from igops.arrays import Array, squared_magnitude, svd
 from igops.errors import ConvergenceWarning
 from igops.experiments.gamp import gamp
 from igops.mimo import Statistics, Uplink
@@ -57,7 +57,7 @@ class _Window:
         profile = np.exp(-decay * np.abs(taps) / uplink.taps)
         self._delays = uplink.delay_matrix(taps) * np.sqrt(profile / profile.sum())  # (subcarrier, tap)
         columns = uplink.pilots.T[:, :, None] * self._delays[:, None, :]  # (subcarrier, user, tap)
-        self._left, self._singular, right = np.linalg.svd(columns.reshape(len(columns), -1), full_matrices=False)
+        self._left, self._singular, right = svd(columns.reshape(len(columns), -1))
         self._right = right.reshape(len(right), uplink.users, len(taps)).transpose(1, 0, 2)
 
     def cost(self, values: Array, noise: float) -> float:

@@ -23,6 +23,7 @@ _MENDING_PASSES = 4  # that may go to timing and gains alone
 _GAIN_STEP = 0.03
 _TIMING_COLUMNS = 200
 _QUIET_SHARE = 0.2  # of the delays, which show the noise while the others hold misfit
+_MOST_ABSORBED = 0.3  # of the noise at a delay that may still show its level
 _LEAST_QUIET = 0.7  # of the power at those delays, which is noise
 
 
@@ -54,7 +55,8 @@ def adapt(
             # The residual is mostly what has now been mended. Diffuse power, once fitted to it, would feed on itself.
             reception = replace(reception, noise=replace(rough, level=min(rough.level, start.noise.level)))
         else:
-            reception = _noise_and_misfit(replace(reception, noise=rough), residual, kept, least, finest)
+            absorbed = _absorbed(solver)
+            reception = _noise_and_misfit(replace(reception, noise=rough), residual, absorbed, kept, least, finest)
             settled = not moved and _alike(before, reception)
             if reception.noise.level < before.noise.level / 4:
                 # An estimate that expected more noise has left signal in the residual, which is no misfit.
@@ -123,12 +125,37 @@ def _timing(solver: ReceptionSolver, solution: Solution, residual: Array, noise:
     return shifts, moved
 
 
-def _noise_and_misfit(reception: Reception, residual: Array, kept: float, least: float, finest: float) -> Reception:
-    """Share the residual out between noise, which is flat over the delays, and each user's diffuse power."""
+def _power_by_delay(reception: Reception, values: Array) -> Array:
+    """Return the power of (row, seen) values at each delay of each user who sounds, which is 1 for unit noise."""
+    uplink, tones = reception.prior.uplink, reception.tones
+    sounded, whole = np.zeros(reception.pilots.shape, complex), np.zeros((1, len(values), uplink.subcarriers), complex)
+    sounded[:, tones], whole[..., tones] = reception.pilots[:, tones] * reception.grid.band.taper, values
+    sounded = sounded[sounded.any(axis=1)]
+    return np.asarray(delay_spectrum(uplink, whole, sounded) / squared_magnitude(sounded).sum(axis=1)[:, None])
+
+
+def _absorbed(solver: ReceptionSolver) -> Array:
+    """Return about what share of the noise the columns take for signal, at the delays of ``_power_by_delay``."""
+    reception, prior = solver.reception, solver.posterior.prior
+    if not len(prior.tap):
+        return _power_by_delay(reception, np.zeros((1, len(reception.tones))))
+    paths = prior.signatures(solver.posterior.pilots)[reception.tones].T
+    shares = np.bincount(prior.paths[2], solver.posterior.resolved) / prior.uplink.antennas
+    paths = paths * np.sqrt(shares / np.maximum(squared_magnitude(paths).sum(axis=1), 1e-300))[:, None]
+    return len(paths) * _power_by_delay(reception, paths)
+
+
+def _noise_and_misfit(
+    reception: Reception, residual: Array, absorbed: Array, kept: float, least: float, finest: float
+) -> Reception:
+    """Share the residual out between noise, which is flat over the delays, and each user's diffuse power.
+
+    The columns have left the share ``kept`` of the noise in all, and taken ``absorbed`` at each delay.
+    """
     uplink, white = reception.prior.uplink, reception.floor - reception.noise.level
-    sounded = np.zeros(reception.pilots.shape, complex)
-    sounded[:, reception.tones] = reception.pilots[:, reception.tones] * reception.grid.band.taper
-    users, whole = sounded.any(axis=1), np.zeros((*residual.shape[:2], uplink.subcarriers), np.complex128)
+    clear, left = absorbed < _MOST_ABSORBED, 1 - absorbed
+    if clear.mean() < _QUIET_SHARE / 2:
+        clear, left = np.ones_like(clear), np.full_like(left, kept)
     quantile = scipy.special.gammaincinv(uplink.antennas, _QUIET_SHARE) / uplink.antennas
 
     def with_noise(model: Reception, noise: NoiseShape, level: float) -> Reception:
@@ -136,9 +163,8 @@ def _noise_and_misfit(reception: Reception, residual: Array, kept: float, least:
         return replace(model, noise=replace(noise, level=least if level < 1.3 * least else level))
 
     for _ in range(3):
-        whole[..., reception.tones] = reception.noise.whiten(residual)
-        spectra = delay_spectrum(uplink, whole, sounded)[users] / squared_magnitude(sounded[users]).sum(axis=1)[:, None]
-        quiet = np.quantile(spectra, _QUIET_SHARE) / (quantile * kept)
+        spectra = _power_by_delay(reception, reception.noise.whiten(residual)[0])
+        quiet = np.quantile(spectra[clear] / left[clear], _QUIET_SHARE) / quantile
         # Where diffuse power may lie at every delay, it would otherwise take the noise for itself bit by bit.
         lowest = _LEAST_QUIET * quiet
         model = with_noise(

@@ -57,10 +57,14 @@ class Reception:
         return np.flatnonzero(self.prior.diffuse * energy > _LEAST_DIFFUSE_SNR * dimensions * self.noise.level)
 
     @cached_property
+    def solved_diffuse(self) -> Array:
+        """Those users' learned diffuse power, and 0 for the others, (user,)."""
+        return np.where(np.isin(np.arange(len(self.shifts)), self.diffuse_users), self.prior.diffuse, 0)
+
+    @cached_property
     def solved_prior(self) -> Prior:
         """The prior, with only the power that counts as white noise left unexplained."""
-        lost = self.prior.unexplained.copy()
-        lost[self.diffuse_users] -= (1 - _STILL_WHITE) * self.prior.diffuse[self.diffuse_users]
+        lost = self.prior.unexplained - (1 - _STILL_WHITE) * self.solved_diffuse
         return replace(self.prior, unexplained=np.maximum(lost, 0))
 
     @cached_property
@@ -172,7 +176,7 @@ class ReceptionSolver:
         error = squared_magnitude(self.solve(values).channels - truth).mean(axis=0)
         space = error.mean(axis=2)
         space /= np.maximum(space.mean(axis=1, keepdims=True), 1e-300)
-        return space, error.mean(axis=1), prior.unexplained
+        return space, error.mean(axis=1), np.maximum(prior.unexplained - _STILL_WHITE * reception.solved_diffuse, 0)
 
     def _on_tones(self, signatures: Array) -> Array:
         """Return (subcarrier, path) signatures as the whitened data hold them."""

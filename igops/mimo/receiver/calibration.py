@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from igops.arrays import Array, squared_magnitude
+from igops.arrays import Array, squared_magnitude, svd
 from igops.mimo.receiver.antenna_order import find_order
 from igops.mimo.receiver.noise import spatial_covariance
 from igops.mimo.system.array import PlanarArray
@@ -141,7 +141,7 @@ def _rough_gains(signal: Array, order: Array) -> Array:
         links = np.zeros(signal.shape[1:], complex)
         for first, second in ((grid[:-1].ravel(), grid[1:].ravel()), (grid[:, :-1].ravel(), grid[:, 1:].ravel())):
             if len(first):
-                form = np.linalg.svd(signal[:, first, second], full_matrices=False)[2][0]
+                form = svd(signal[:, first, second])[2][0]
                 links[first, second] = form * np.exp(-1j * np.angle(form.sum()))
         links = (links + links.conj().T)[np.ix_(grid.ravel(), grid.ravel())]
         # The lowest mode of the graph's Laplacian turns with the gains. It would settle on a dead antenna alone.

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from igops.arrays import Array, squared_magnitude
+from igops.arrays import Array, squared_magnitude, svd
 from igops.mimo.receiver.noise import spatial_covariance
 from igops.mimo.system.delays import Band
 
@@ -33,7 +33,7 @@ def align(band: Band, channels: Array, noise_variance: float, reach: float) -> A
     shifts, occupied = _by_profile(band, values / np.sqrt(noise), reach)
     if not len(occupied):
         return None
-    basis, singular, _ = np.linalg.svd(band.delays(occupied), full_matrices=False)
+    basis, singular, _ = svd(band.delays(occupied))
     subspace = _ToneSubspace(band, values / np.sqrt(noise), basis[:, singular > 1e-3 * singular[0]])
     still = np.zeros(len(values))
     cost = subspace.cost(still)

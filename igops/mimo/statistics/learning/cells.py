@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from igops.arrays import Array, squared_magnitude
+from igops.arrays import Array, squared_magnitude, svd
 from igops.mimo.receiver.noise import hermitian_power, noise_edge, spatial_covariance
 from igops.mimo.statistics.learning.delays import whiten
 from igops.mimo.statistics.prior import Prior
@@ -41,7 +41,7 @@ class Cell:
         vectors = prior.vectors() @ whitener.T * np.sqrt(prior.power)[:, None]
         strength = np.bincount(prior.paths[2], squared_magnitude(vectors).sum(axis=1), len(prior.paths[1]))
         space = np.linalg.eigh(vectors.T @ vectors.conj() * band.energy)
-        delays, singular, _ = np.linalg.svd(band.delays(prior.paths[1]) * np.sqrt(strength), full_matrices=False)
+        delays, singular, _ = svd(band.delays(prior.paths[1]) * np.sqrt(strength))
         rank, length = _dimensions(space[0][::-1], singular**2, LEAST_SNR, most)
         return cls(user, first, last, band, whitener, space[1][:, ::-1][:, :rank], delays[:, :length], prior)
 
@@ -67,7 +67,7 @@ class Cell:
     @cached_property
     def reach(self) -> Array:
         """(seen, dimension): an orthonormal basis of every path that the stretch could hold."""
-        basis, singular, _ = np.linalg.svd(self.band.delays(self.grid(3)), full_matrices=False)
+        basis, singular, _ = svd(self.band.delays(self.grid(3)))
         return np.asarray(basis[:, singular > 3e-3 * singular[0]])
 
     def grid(self, steps: int) -> Array:
@@ -111,7 +111,7 @@ class Cell:
         """
         step = 1j * self.band.slope[:, None] * self.band.resolution * _SMALL_STEP
         slopes = self.reach.conj().T @ (step * (self.reach @ delays)) * np.sqrt(np.maximum(energy, 0))
-        leaks, singular, _ = np.linalg.svd(slopes - delays @ (delays.conj().T @ slopes), full_matrices=False)
+        leaks, singular, _ = svd(slopes - delays @ (delays.conj().T @ slopes))
         return np.hstack([delays, leaks[:, singular > 1][:, :most]])
 
     def _as_independent_paths(self, covariance: Array) -> Array:

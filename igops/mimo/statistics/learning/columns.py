@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.linalg
 
-from igops.arrays import Array, squared_magnitude
+from igops.arrays import Array, squared_magnitude, svd
 from igops.mimo.statistics.learning.covariance import Shrinkage, choose_shrinkage, spatial_modes
 from igops.mimo.statistics.learning.delays import Delays, DelaySearch, separating_filter
 from igops.mimo.statistics.learning.kl_fit import matched_gains
@@ -149,6 +149,6 @@ def _refine(band: Band, prior: Prior, matched: Array, found: Delays, mirror: boo
             gram[:, own] = gram[:, own] @ step
     modes = []
     for own, root in zip(blocks, roots, strict=True):
-        axes, singular, _ = np.linalg.svd(np.sqrt(prior.variance[own])[:, None] * root)
+        axes, singular, _ = svd(np.sqrt(prior.variance[own])[:, None] * root)
         modes.append((singular**2 * uplink.antennas, prior.spatial[own].T @ axes / np.sqrt(uplink.antennas)))
     return modes_prior(uplink, int(users[0]), taps, modes)

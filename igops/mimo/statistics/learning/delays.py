@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from igops.arrays import Array, squared_magnitude
+from igops.arrays import Array, squared_magnitude, svd
 from igops.mimo.system.delays import Band
 
 _GRID_STEPS = 30
@@ -79,7 +79,7 @@ class DelaySearch:
 
     def explains(self, taps: Array, slack: float) -> bool:
         """Say whether paths at ``taps`` leave no more than the noise and the power ``slack``."""
-        axes, singular, _ = np.linalg.svd(self._band.delays(taps), full_matrices=False)
+        axes, singular, _ = svd(self._band.delays(taps))
         axes = axes[:, singular > 0.01 * singular[0]]
         left = self._values.sum() - squared_magnitude(axes.conj().T @ self._root).sum()
         free = len(axes) - axes.shape[1]
@@ -120,7 +120,7 @@ class DelaySearch:
         indices, level = self._band.indices, self._level
         turn = 2j * np.pi * (indices.mean() - indices)[:, None] / self._band.uplink.delay_bins
         paths = self._band.delays(taps) * np.sqrt(power)
-        axes, singular, _ = np.linalg.svd(paths, full_matrices=False)
+        axes, singular, _ = svd(paths)
         both = np.hstack([paths, turn * paths, self._root])
         both -= (axes * (1 - np.sqrt(level / (level + singular**2)))) @ (axes.conj().T @ both)
         paths, slopes, data = np.split(both / np.sqrt(level), [len(taps), 2 * len(taps)], axis=1)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from igops.arrays import Array, squared_magnitude
+from igops.arrays import Array, squared_magnitude, svd
 from igops.mimo.receiver.noise import NoiseShape
 from igops.mimo.receiver.timing import peak_shifts, ramps
 from igops.mimo.statistics.learning.cancellation import JointEstimate
@@ -142,7 +142,7 @@ def _heard_forms(band: Band, grids: list[Array], sent: Array, values: Array) -> 
 def _form_prior(band: Band, user: int, form: Array, error: float) -> Prior:
     """Return the columns of an (antenna, seen) form, whose entries are wrong by the power ``error``."""
     uplink = band.uplink
-    vectors, singular, shapes = np.linalg.svd(form, full_matrices=False)
+    vectors, singular, shapes = svd(form)
     count = min(int(np.sum(singular**2 > 1e-7 * singular[0] ** 2)), _MOST_PARTS)
     # The columns are listed at the delay where the form peaks, which their shapes then leave out.
     grid = np.arange(-uplink.taps, 2 * uplink.taps, 0.25)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from igops.arrays import Array
+from igops.arrays import Array, svd
 from igops.mimo.receiver.noise import hermitian_power, spatial_covariance
 from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.statistics.prior import Prior
@@ -97,7 +97,7 @@ class DelayWindows:
         """
         if not axes.shape[1]:
             return np.zeros(len(self.taps))
-        axes, singular, _ = np.linalg.svd(axes, full_matrices=False)
+        axes, singular, _ = svd(axes)
         along = axes[:, singular > 0.7].conj().T.astype(residual.dtype) @ residual
         along = (
             hermitian_power(spatial_covariance(along) + 1e-9 * np.eye(along.shape[1]), -0.5).astype(along.dtype) @ along
