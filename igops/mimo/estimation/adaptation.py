@@ -21,6 +21,7 @@ from igops.mimo.system.delays import Band
 _MOST_PASSES = 8
 _MENDING_PASSES = 4  # that may go to timing and gains alone
 _GAIN_STEP = 0.03
+_SPUR_STEP = 100  # times its former noise, at which a tone has spoiled the estimate on the others
 _TIMING_COLUMNS = 200
 _QUIET_SHARE = 0.2  # of the delays, which show the noise while the others hold misfit
 _MOST_ABSORBED = 0.3  # of the noise at a delay that may still show its level
@@ -50,7 +51,8 @@ def adapt(
         rough = NoiseShape.measure(before.leftover(residual, before.diffuse), kept, finest, directions=False)
         shifts, moved = _timing(solver, solution, residual, rough)
         reception = replace(before, gains=gains, shifts=shifts)
-        moved = moved or bool(np.abs(gains - before.gains).max() > _GAIN_STEP)
+        moved |= bool(np.abs(gains - before.gains).max() > _GAIN_STEP)
+        moved |= bool(np.any(rough.tones > _SPUR_STEP * before.noise.tones))
         if moved and count < _MENDING_PASSES:
             # The residual is mostly what has now been mended. Diffuse power, once fitted to it, would feed on itself.
             reception = replace(reception, noise=replace(rough, level=min(rough.level, start.noise.level)))

@@ -15,7 +15,7 @@ _CHAINS, _WARM_SWEEPS, _SWEEPS = 48, 15, 15
 _SPREADS = np.geomspace(0.03, 3, 12)  # mean delays, in windows
 _POWER_SCATTER = 1.3  # nepers about the mean decay: 3 dB of shadowing in TR 38.901, and the elements' pattern
 _USUAL_SPREAD = np.array([0.02, 0.4])  # radians between neighbouring antennas, down and across
-_LEAST_LEVEL_SPREAD = 0.025  # between users' powers, which fading alone gives over a training set
+_LEAST_LEVEL_SPREAD = 0.025  # between users' powers, however well those are measured
 # The model is rough, so its evidence counts for less than in full. Chosen on drops of the built-in generator.
 _TRUST_IN_DELAY, _TRUST_IN_DIRECTION = 0.7, np.array([0.7, 0.5])
 _LEAST_SHARE = 0.05
@@ -33,8 +33,11 @@ class Clusters:
     widths: Array  # (user,): the length of each user's window, in the unit of ``delays``
 
 
-def owner_shares(clusters: Clusters, users: int) -> Array:
-    """Return the share of each cluster to give to each candidate, (cluster, candidate), by Gibbs sampling."""
+def owner_shares(clusters: Clusters, users: int, fading: float) -> Array:
+    """Return the share of each cluster to give to each candidate, (cluster, candidate), by Gibbs sampling.
+
+    ``fading`` is the relative spread that fading alone gives a user's measured power.
+    """
     owns = clusters.users[..., None] == np.arange(users)  # (cluster, candidate, user)
     home = np.zeros(clusters.users.shape)
     home[:, 0] = 1
@@ -45,7 +48,7 @@ def owner_shares(clusters: Clusters, users: int) -> Array:
     # sit at the mean, which they would not do by chance.
     level = heard[heard > 0].mean()
     apart = np.sort(np.abs(heard[heard > 0] / level - 1))
-    spread = max(apart[max(len(apart) // 4, 2)], _LEAST_LEVEL_SPREAD) if len(apart) >= 4 else np.inf
+    spread = max(apart[max(len(apart) // 4, 2)], _LEAST_LEVEL_SPREAD, fading) if len(apart) >= 4 else np.inf
     controlled = spread < 0.05
     # Only a user whose paths go on to the later half of its window, or who lacks power, can have any beyond it.
     long |= controlled & (heard < level * (1 - 2.5 * spread))

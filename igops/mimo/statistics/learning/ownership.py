@@ -16,7 +16,9 @@ _LEAST_CLUSTER = 2e-3  # of the window's power
 _FINE = (64, 4)  # directions in a beam, down and across. A user's paths spread far less in elevation.
 
 
-def assign_paths(prior: Prior, windows: DelayWindows, response: ArrayResponse, old: Prior | None) -> Prior:
+def assign_paths(
+    prior: Prior, windows: DelayWindows, response: ArrayResponse, snapshots: int, old: Prior | None
+) -> Prior:
     """Return the prior with late paths moved to their users, as ``old`` has them if there is one.
 
     A path that may be either user's becomes a column of both. The MMSE estimate then shares it in those
@@ -34,7 +36,10 @@ def assign_paths(prior: Prior, windows: DelayWindows, response: ArrayResponse, o
     if np.all(users[prior.owner, 1] < 0) or prior.shape.any():
         return prior
     users, taps = users[prior.owner], prior.tap[:, None] + lags[prior.owner]
-    shares = _by_likeness(prior, users, taps, windows, response) if old is None else _as_before(prior, users, taps, old)
+    if old is None:
+        shares = _by_likeness(prior, users, taps, windows, response, snapshots)
+    else:
+        shares = _as_before(prior, users, taps, old)
     kept = shares > 0.01
     given = prior.take(np.nonzero(kept)[0])
     given = replace(given, owner=users[kept], tap=taps[kept], variance=given.variance * shares[kept])
@@ -49,7 +54,9 @@ def cut_short(prior: Prior, windows: DelayWindows) -> Array:
     return np.flatnonzero(shared & (prior.per_user(prior.power * ending) > 0.03 * prior.user_power))
 
 
-def _by_likeness(prior: Prior, users: Array, taps: Array, windows: DelayWindows, response: ArrayResponse) -> Array:
+def _by_likeness(
+    prior: Prior, users: Array, taps: Array, windows: DelayWindows, response: ArrayResponse, snapshots: int
+) -> Array:
     """Return each column's shares, from the delay, direction and power of the cluster that it is part of."""
     shares = np.zeros(users.shape)
     shares[:, 0] = 1
@@ -79,9 +86,11 @@ def _by_likeness(prior: Prior, users: Array, taps: Array, windows: DelayWindows,
     directions = 2 * np.pi * np.transpose(np.unravel_index(spectrum.argmax(axis=1), size)) / size
     power = np.bincount(cluster + 1, prior.power, len(seeds) + 1)[1:]
     delays = (taps[seeds] - windows.start[users[seeds]]) / windows.width.min()
-    found = owner_shares(
-        Clusters(users[seeds], delays, directions, power, windows.width / windows.width.min()), prior.uplink.users
-    )
+    clusters = Clusters(users[seeds], delays, directions, power, windows.width / windows.width.min())
+    # A user with few paths averages over few fades, and then its power says little about what it has gained or lost.
+    parts = prior.power / prior.user_power[prior.owner]
+    fading = np.sqrt(parts @ parts / (len(np.unique(prior.owner)) * snapshots))
+    found = owner_shares(clusters, prior.uplink.users, float(fading))
     shares[cluster >= 0] = found[cluster[cluster >= 0]]
     return shares
 

@@ -62,7 +62,7 @@ def learn_from_received(
             "users on a root."
         )
     if kind == "columns":
-        prior = assign_paths(prior, windows, response, old)
+        prior = assign_paths(prior, windows, response, len(values), old)
     return prior.scaled(power / unit**2), noise * power if given is None else given
 
 
