@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.receiver.calibration import ArrayResponse
@@ -13,6 +14,7 @@ from igops.mimo.statistics.prior import Prior
 
 _CANDIDATES = 3  # the user in whose window a path lies, and those before it
 _LEAST_CLUSTER = 2e-3  # of the window's power
+_MOST_SLOPE = 0.1  # of the power of a cluster's first column
 _FINE = (64, 4)  # directions in a beam, down and across. A user's paths spread far less in elevation.
 
 
@@ -67,10 +69,7 @@ def _by_likeness(
     for user in np.unique(prior.owner):
         own = np.flatnonzero(prior.owner == user)
         own = own[np.argsort(-prior.power[own])]
-        beams = squared_magnitude(scipy.fft.fft2(response.on_grid(vectors[own]))).sum(axis=1).reshape(len(own), -1)
-        # A cluster's weaker columns are the slopes of its first, and so have their power in the same beams.
-        beams /= np.linalg.norm(beams, axis=1, keepdims=True)
-        likeness = beams @ beams.T * (np.abs(prior.tap[own, None] - prior.tap[own]) < prior.uplink.fine_factors[2] / 4)
+        likeness = _likeness(prior.take(own), response)
         first: list[int] = []
         for index in np.flatnonzero(prior.power[own] > _LEAST_CLUSTER * prior.user_power[user]):
             if not first or likeness[index, first].max() < 0.3:
@@ -93,6 +92,22 @@ def _by_likeness(
     found = owner_shares(clusters, prior.uplink.users, float(fading))
     shares[cluster >= 0] = found[cluster[cluster >= 0]]
     return shares
+
+
+def _likeness(prior: Prior, response: ArrayResponse) -> Array:
+    """Return how much each column looks like a part of each other one's cluster, from 0 to 1."""
+    beams = squared_magnitude(scipy.fft.fft2(response.on_grid(prior.vectors()))).sum(axis=1)
+
+    def overlap(power: Array) -> Array:
+        rows = power.reshape(len(power), -1) / np.linalg.norm(power, axis=(1, 2))[:, None]
+        return np.asarray(rows @ rows.T)
+
+    # A cluster's weaker columns are the slopes of its first, so they have their power in the same beams, or beside
+    # them if the first lies right on one.
+    slope = prior.power[:, None] < _MOST_SLOPE * prior.power
+    beside = overlap(scipy.ndimage.gaussian_filter(beams, (0, 0.7, 0.7), mode="wrap"))
+    close = np.abs(prior.tap[:, None] - prior.tap) < prior.uplink.fine_factors[2] / 4
+    return np.where(slope, beside, overlap(beams)) * close
 
 
 def _as_before(prior: Prior, users: Array, taps: Array, old: Prior) -> Array:
