@@ -169,6 +169,25 @@ def test_the_same_holds_after_learning_from_channels(fault):
     assert outcome.miss < 3
 
 
+@pytest.mark.filterwarnings("ignore:The paths of .* reach the end")
+@pytest.mark.parametrize(("array", "seed"), [((2, 4), 1), ((2, 4), 8), ((2, 8), 7)])
+def test_windows_that_are_nearly_full_give_no_path_to_a_neighbour(array, seed):
+    cell = Cell(seed, array, users=6, subcarriers=288, snapshots=42)
+    cell.pilots = np.sqrt(2) * srs_pilots(6, 288, comb=4, comb_offset=0)  # 1.39 µs apart, for paths up to 1.25 µs
+    statistics = cell.learn()
+    assert statistics.prior_variance[statistics.column_delays > 1.45e-6].sum() < 1e-4
+
+
+def test_what_a_spur_did_to_the_first_estimate_is_not_taken_for_diffuse_power():
+    cell = Cell(array=(8, 8), users=6, subcarriers=288, snapshots=TRAINING + 4)
+    estimator, truth = ChannelEstimator(cell.learn("channels"), check=False), cell.channels[LATER]
+    without = normalized_errors(estimator.estimate(cell.received[LATER]).channels, truth)
+    cell.added[..., cell.tones == 0] += 30 * gaussian(cell.rng, (64, 1))
+    for noise in (None, NOISE / 2):
+        errors = normalized_errors(estimator.estimate(cell.received[LATER], noise_variance=noise).channels, truth)
+        assert decibels(errors / without).max() < 2
+
+
 def test_training_channels_may_have_empty_bins_junk_and_lost_snapshots():
     cell = Cell()
     cell.scored = (np.abs(cell.tones) < 64) & (cell.tones != 0)

@@ -16,6 +16,7 @@ _SPREADS = np.geomspace(0.03, 3, 12)  # mean delays, in windows
 _POWER_SCATTER = 1.3  # nepers about the mean decay: 3 dB of shadowing in TR 38.901, and the elements' pattern
 _USUAL_SPREAD = np.array([0.02, 0.4])  # radians between neighbouring antennas, down and across
 _LEAST_LEVEL_SPREAD = 0.025  # between users' powers, however well those are measured
+_CONTROLLED = 0.05  # the spread under which a difference in power is evidence enough of a late path
 # The model is rough, so its evidence counts for less than in full. Chosen on drops of the built-in generator.
 _TRUST_IN_DELAY, _TRUST_IN_DIRECTION = 0.7, np.array([0.7, 0.5])
 _LEAST_SHARE = 0.05
@@ -49,14 +50,15 @@ def owner_shares(clusters: Clusters, users: int, fading: float) -> Array:
     level = heard[heard > 0].mean()
     apart = np.sort(np.abs(heard[heard > 0] / level - 1))
     spread = max(apart[max(len(apart) // 4, 2)], _LEAST_LEVEL_SPREAD, fading) if len(apart) >= 4 else np.inf
-    controlled = spread < 0.05
+    controlled = spread < _CONTROLLED
     # Only a user whose paths go on to the later half of its window, or who lacks power, can have any beyond it.
     long |= controlled & (heard < level * (1 - 2.5 * spread))
     possible = np.c_[
         np.ones(len(home), bool), (owns[:, 1:] @ long) & (clusters.power[:, None] < 3 * owns[:, 1:] @ heard)
     ]
     power = clusters.power / level
-    shares = _sample(clusters, possible, power, spread if controlled else np.inf, users)
+    # Powers that differ by no more than their fading still speak against a move.
+    shares = _sample(clusters, possible, power, spread if spread < max(_CONTROLLED, 2 * fading) else np.inf, users)
     # A wrong guess would spoil a user who has no late paths, so they are given out only on clear evidence.
     late = np.einsum("cku,ck,c->u", owns[:, 1:], shares[:, 1:], power)
     clear = (owns @ (late > 2.5 * spread) > 0) & (shares > _LEAST_SHARE) if controlled else False
