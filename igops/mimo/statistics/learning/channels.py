@@ -64,6 +64,8 @@ def _user_prior(band: Band, user: int, channels: Array, noise: float | None, lim
     power = mean_power(rest)
     if len(steady.tap) and power < _LEAST_REST:
         return replace(steady, timing_spread=spread)
+    if shifts is None and not level:  # no receiver has touched them, so paths fit them, a strong direct one too
+        return _without_noise(band, user, channels, level, limit, old)
     if len(steady.tap):
         # What is left has a floor of its own, which the whole was too strong to show.
         channels = rest / np.float32(np.sqrt(power))
@@ -80,7 +82,14 @@ def _user_prior(band: Band, user: int, channels: Array, noise: float | None, lim
 def _noise_in(channels: Array) -> float:
     """Return the noise variance of channels of power 1, or 0 if there is none to speak of."""
     # With a handful of tones, the channel itself fills every direction.
-    noise = blind_noise_variance(channels) if channels.shape[2] >= 8 else 0.0
+    if (tones := channels.shape[2]) < 8:
+        return 0.0
+    noise, rows = blind_noise_variance(channels), channels.reshape(-1, tones).astype(np.complex128)
+    if len(rows) > 2 * tones:
+        # A few snapshots do not show each other's directions, which then pass for noise. True noise would also keep
+        # every eigenvalue over the tones above the edge that Marchenko and Pastur give.
+        least = np.linalg.eigvalsh(rows.T @ rows.conj() / len(rows))[tones // 8]
+        noise = min(noise, 2 * float(least) / (1 - np.sqrt(tones / len(rows))) ** 2)
     return noise if noise > 10 * LEAST_NOISE else 0.0
 
 

@@ -42,6 +42,7 @@ class _Round:
 _ROUGH, _BETTER, _FINAL = _Effort(200, 8, False), _Effort(260, 10, True), _Effort(500, 24, True)
 _MOST_REPEATS = 4
 _SETTLED = 0.02  # the share by which a round must lower the residual for another to follow
+_WEAK = 0.02  # of the strongest user's power. Such a user's paths show only once the others are well cancelled.
 _FLOOR = 3e-5  # of a cell's power, below which nothing is learned however little the noise
 _TRACE = 1e-3
 _MOST_EXACT = 5000  # modes
@@ -71,7 +72,10 @@ def _rounds(group: TrainingGroup, prior: Prior, waves: Array, *, retime: bool) -
     last = _round(group, prior, waves, _ROUGH, list(group.users) if retime else [])
     for _ in range(_MOST_REPEATS):
         before, last = last.left, after(last, _BETTER)
-        if last.group.is_fixed or (last.left > (1 - _SETTLED) * before and last.added <= len(group.users) / 8):
+        power = last.prior.user_power[np.unique(last.prior.owner)]
+        if last.group.is_fixed and not np.any(power < _WEAK * power.max(initial=0)):
+            break
+        if last.left > (1 - _SETTLED) * before and last.added <= len(group.users) / 8:
             break
     return after(last, _FINAL)
 

@@ -15,6 +15,7 @@ from igops.mimo.system.delays import Aliases, coupling
 from igops.mimo.system.uplink import Uplink
 
 _FIT_STEPS = 300
+_SHARP = 0.15  # of the power at a profile's onset, under which the taps before it are no rising edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,9 +163,16 @@ def _onset(taps: Array, weights: Array, length: float, blur: float, prefix: int)
     best = cost.argmin()
     first, hole = firsts[best], holes[best]
     start = first - max(hole / 4, min(guard, hole / 2))
-    if hole < 2 * guard + blur and abs(first) <= blur:
-        return -guard
-    if hole < length / 8:
+    if hole < length / 8 or (hole < 2 * guard + blur and abs(first) <= blur):
+        since = (taps - taps[:, None] + length / 2) % length - length / 2
+        before, onset = ((np.abs(since - centre) < 1.5 * blur) @ weights**2 for centre in (-2 * blur, blur))
+        step = best if before[best] < onset[best] else np.argmax(onset - before / _SHARP)
+        if before[step] < _SHARP * onset[step]:  # what lies before such a step is the tail of the window before
+            # A path between two taps puts some of its power on the earlier one.
+            early = firsts[step] - (guard if holes[step] > 1.5 * blur else blur)
+            return -guard if 0 <= firsts[step] <= blur else float(early)
+        if hole < 2 * guard + blur and abs(first) <= blur:
+            return -guard
         # Timing that varies, or a filter, gives the profile a rising edge. The start goes in the valley before it.
         tried = first - np.linspace(0, length / 3, 64)
         distance = (tried[:, None] - taps + length / 2) % length - length / 2
