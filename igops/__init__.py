@@ -25,8 +25,8 @@ from igops.mimo import (
     srs_pilots,
 )
 from igops.resources import limit_threads
-from igops.solver import ExactSolver, Result, Solver, check_split, mmse, posterior_variance, solve
-from igops.splits import ICIGA, ICSIGA, IGA, BlockIC, LowRank, Split
+from igops.solver import ExactSolver, Result, Solver, check_split, learn_variances, mmse, posterior_variance, solve
+from igops.splits import ICIGA, ICSIGA, IGA, SIGA, BlockIC, LowRank, Split
 
 __version__ = _version("igops")
 
@@ -34,6 +34,7 @@ __all__ = [
     "ICIGA",
     "ICSIGA",
     "IGA",
+    "SIGA",
     "BlockIC",
     "ChannelEstimate",
     "ChannelEstimator",
@@ -57,6 +58,7 @@ __all__ = [
     "clustered_channels",
     "geometry",
     "learn",
+    "learn_variances",
     "limit_threads",
     "mmse",
     "nmse_db",

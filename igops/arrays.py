@@ -47,6 +47,17 @@ def in_precision(values: Array, like: DTypeLike) -> Array:
     return values.astype(float_type(single=is_single(like), real=values.dtype.kind != "c"), copy=False)
 
 
+def paired(values: Array) -> Array:
+    """Return (..., n) values as real (..., 2n): each real part, then its imaginary part."""
+    values = np.ascontiguousarray(values, np.promote_types(values.dtype, "F"))
+    return values.view(values.real.dtype)
+
+
+def unpaired(values: Array) -> Array:
+    """Undo ``paired``."""
+    return np.ascontiguousarray(values).view(np.promote_types(values.dtype, "F"))
+
+
 def blocks(count: int, width: int, *, entries: int = 2**21) -> Iterator[slice]:
     """Cut ``range(count)`` into slices that each hold about ``entries`` when an item holds ``width``."""
     step = max(1, entries // max(1, width))

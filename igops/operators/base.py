@@ -1,15 +1,16 @@
 """What a solver may ask of any operator, with the answers that probing gives."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pylops
 import scipy.sparse
 from numpy.typing import DTypeLike
 
+from igops import progress
 from igops.arrays import Array, blocks, in_precision, squared_magnitude
 from igops.errors import InputError, TooLargeError
 from igops.resources import require_memory
@@ -18,6 +19,13 @@ PROBE_LIMIT = 500_000_000
 """The most entries, rows times columns, of an operator that is probed."""
 
 _KEPT_ENTRIES = 2**22
+
+
+class Flaws(NamedTuple):
+    """What the tests of an opaque operator, or of one within this one, have found. Both are relative."""
+
+    rounding: float = 0.0
+    adjoint: float = 0.0  # how far off an adjoint is that the user has let pass
 
 
 class Operator(pylops.LinearOperator):
@@ -36,6 +44,8 @@ class Operator(pylops.LinearOperator):
 
     gains_from_single: bool = False
     """Whether it is much quicker in single precision, so that a solver should iterate there."""
+
+    _flaws = Flaws()
 
     # Set by structure.py, which knows every kind of operator and so cannot be imported from here.
     _converter: ClassVar[Callable[[Any], "Operator"]]
@@ -62,10 +72,14 @@ class Operator(pylops.LinearOperator):
         """Return diag(AᴴA) as (column,), or diag(Aᴴ·diag(w)·A) for each row w of ``weights`` (batch, row)."""
         if weights is None:
             return self.gram_diagonal(np.ones((1, self.shape[0])))[0]
-        self._require_probing("Finding its column norms", "Pass them: igops.operators.Opaque(A, column_norms=...).")
+        self._require_probing(
+            "Finding its exact column norms",
+            'Use split="ic-siga" with damping left out, or pass igops.operators.Opaque(A, column_norms=...).',
+        )
         result = np.zeros((len(weights), self.shape[1]))
-        for rows, columns, block in self._pieces():
-            result[:, columns] += weights[:, rows] @ squared_magnitude(block)
+        with progress.task("Probing"):
+            for rows, columns, block in self._pieces():
+                result[:, columns] += weights[:, rows] @ squared_magnitude(block)
         return result
 
     def column_norms(self) -> Array:
@@ -77,8 +91,10 @@ class Operator(pylops.LinearOperator):
         if len(rows) < len(columns):
             return self.gram_block(columns, rows).conj().T
         result = np.empty((len(rows), len(columns)), np.promote_types(self.dtype, float))
-        for part in blocks(len(columns), sum(self.shape)):
-            result[:, part] = self.gram(_unit_vectors(columns[part], self.shape[1]))[:, rows].T
+        with progress.task("Probing"):
+            for part in blocks(len(columns), sum(self.shape)):
+                result[:, part] = self.gram(_unit_vectors(columns[part], self.shape[1]))[:, rows].T
+                progress.advance(part.stop / len(columns))
         return result
 
     def squared_gram(self, v: Array) -> Array:
@@ -86,7 +102,7 @@ class Operator(pylops.LinearOperator):
         if self.shape[1] ** 2 <= _KEPT_ENTRIES:
             return v @ self._kept_squared_gram
         if self.probed:
-            self._require_probing("IC-IGA's variance", 'Use split="ic-siga", which needs only its column norms.')
+            self._require_probing("IC-IGA's variance", 'Use split="ic-siga", which needs only products.')
         every, result = np.arange(self.shape[1]), np.zeros(v.shape)
         for part in blocks(len(every), len(every)):
             below = squared_magnitude(self.gram_block(every[part.start :], every[part]))
@@ -107,8 +123,9 @@ class Operator(pylops.LinearOperator):
             "Apply the operator instead, or take a few columns().",
         )
         result = np.empty(self.shape, dtype)
-        for rows, columns, block in self._pieces():
-            result[rows, columns] = block
+        with progress.task("Probing"):
+            for rows, columns, block in self._pieces():
+                result[rows, columns] = block
         return result
 
     def todense(self, backend: str = "numpy") -> Array:
@@ -120,6 +137,15 @@ class Operator(pylops.LinearOperator):
         if isinstance(x, Operator):
             return Operator._multiplier(as_operator(self), as_operator(x))
         return super().dot(np.asarray(x) if isinstance(x, list | tuple) else x)
+
+    def _inherit(self, parts: "Sequence[Operator]") -> None:
+        """Take on the flaws of ``parts``, and be linear only over the reals if one of them is."""
+        self.clinear = all(part.clinear for part in parts)
+        self._flaws = Flaws(*map(max, zip(*(part._flaws for part in parts), strict=True)))
+
+    def _probes_for_norms(self, weighted: bool) -> bool:
+        """Say whether ``gram_diagonal``, with weights or without, takes a product for each row or column."""
+        return self.probed and type(self).gram_diagonal is Operator.gram_diagonal
 
     # Rewriting: each returns an equal operator of the same kind, or None if the kind cannot hold it.
 
@@ -149,9 +175,11 @@ class Operator(pylops.LinearOperator):
                     slice(None),
                     self.backward(_unit_vectors(np.arange(part.start, part.stop), rows)).conj(),
                 )
+                progress.advance(part.stop / rows)
         else:
             for part in blocks(columns, rows + columns):
                 yield slice(None), part, self.columns(np.arange(part.start, part.stop))
+                progress.advance(part.stop / columns)
 
     @cached_property
     def _kept_squared_gram(self) -> Array:

@@ -19,6 +19,10 @@ class Blocks(Operator):
         self._columns = _spans([part.shape[1] for part in parts], across)
         super().__init__((self._rows[-1].stop, self._columns[-1].stop), product_type(parts))
         self.probed = not (down or across)
+        self._inherit(parts)
+
+    def _probes_for_norms(self, weighted: bool) -> bool:
+        return self.probed or any(part._probes_for_norms(weighted) for part in self.parts)
 
     def _collect(
         self, maps: Sequence[Callable[[Array], Array]], x: Array, sources: list[slice], targets: list[slice]
@@ -84,6 +88,7 @@ class Product(Operator):
     def __init__(self, left: Operator, right: Operator) -> None:
         self.left, self.right = left, right
         super().__init__((left.shape[0], right.shape[1]), product_type([left, right]))
+        self._inherit([left, right])
 
     def forward(self, x: Array) -> Array:
         return self.left.forward(self.right.forward(x))

@@ -52,6 +52,8 @@ class KhatriRao(Operator):
         dtype: DTypeLike | None = None,
     ) -> None:
         sides = as_operator(left), as_operator(right)
+        if not all(side.clinear for side in sides):
+            raise InputError("A factor is linear only over the reals, so it has no columns. Give its matrix.")
         picks = [
             np.arange(side.shape[1]) if chosen is None else checks.indices(name, chosen, side.shape[1])
             for name, side, chosen in zip(

@@ -42,6 +42,16 @@ class Kronecker(Operator):
         ]
         rows, columns = (math.prod(factor.shape[axis] for factor in self.factors) for axis in (0, 1))
         super().__init__((rows, columns), product_type(parts, dtype))
+        self._inherit(parts)
+        if not self.clinear:
+            raise InputError("A factor is linear only over the reals, so it has no matrix. Use pylops.Kronecker.")
+
+    def _probes_for_norms(self, weighted: bool) -> bool:
+        # One product applies a factor to many vectors, so a small factor is probed for the cost of a few.
+        return any(
+            factor._probes_for_norms(weighted) and factor.shape[1] ** 2 > min(8 * self.shape[1], _HELD_ENTRIES)
+            for factor in self.factors
+        )
 
     def _each_axis(self, maps: Sequence[Callable[[Array], Array]], x: Array, side: int) -> Array:
         """Apply each map along its own axis of ``x``, whose axes are the factors' rows (0) or columns (1)."""

@@ -39,6 +39,7 @@ class _Picked(Operator):
         self.whole, self.indices, self.scale = whole, indices, scale
         self.power = squared_magnitude(self.scale)
         self.probed, self.gains_from_single = whole.probed, whole.gains_from_single
+        self._inherit([whole])
         self._spread = Selection(whole.shape[axis], indices).forward
 
 
@@ -68,6 +69,9 @@ class _Columns(_Picked):
 
     def columns(self, indices: Array) -> Array:
         return self.whole.columns(self.indices[indices]) * self.scale[indices]
+
+    def _probes_for_norms(self, weighted: bool) -> bool:
+        return self.probed or self.whole._probes_for_norms(weighted)
 
     def _pick_columns(self, indices: Array, scale: Array) -> Operator:
         return pick_columns(self.whole, self.indices[indices], self.scale[indices] * scale)
@@ -106,6 +110,9 @@ class Rows(_Picked):
     def columns(self, indices: Array) -> Array:
         return self.whole.columns(indices)[self.indices] * self.scale[:, None]
 
+    def _probes_for_norms(self, weighted: bool) -> bool:
+        return self.whole._probes_for_norms(weighted or self._gain is None)
+
     def _pick_columns(self, indices: Array, scale: Array) -> Operator:
         return pick_rows(pick_columns(self.whole, indices, scale), self.indices, self.scale)
 
@@ -118,6 +125,7 @@ class _Flipped(Operator):
         super().__init__(whole.shape[::-1] if transpose else whole.shape, whole.dtype)
         self._maps = (whole.backward, whole.forward) if transpose else (whole.forward, whole.backward)
         self._conjugated = transpose != conjugate
+        self._inherit([whole])
 
     def forward(self, x: Array) -> Array:
         return self._maps[0](x.conj()).conj() if self._conjugated else self._maps[0](x)

@@ -1,7 +1,8 @@
 """Finds the structure in a user's operator, and rewrites it with igops' own.
 
 Stock operators are read from their contents and never applied. That avoids pylops' float64 default and its
-Python loop over columns. A subclass of a stock operator may do anything, so it is opaque.
+Python loop over columns. A subclass of a stock operator may do anything, and so may one whose methods have been
+replaced, so those are opaque.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,15 +20,21 @@ from igops.operators.diagonal import Diagonal
 from igops.operators.explicit import Explicit
 from igops.operators.khatri_rao import KhatriRao, product_type, side_by_side
 from igops.operators.kronecker import Kronecker
-from igops.operators.opaque import Opaque, check_subclass
+from igops.operators.opaque import Opaque
 from igops.operators.picked import Rows, flipped, pick_columns, pick_rows
 from igops.operators.selection import Selection
+from igops.operators.trials import check_subclass
+
+_STOCK = ("pylops", "scipy")
 
 
 def convert(matrix: Any) -> Operator:
     """Return ``matrix`` as an :class:`Operator`."""
     if isinstance(matrix, Operator):
-        if not type(matrix).__module__.startswith("igops."):
+        own = type(matrix).__module__.startswith("igops.")
+        if not _as_its_class(matrix) or not (own or matrix.clinear):
+            return Opaque(matrix)
+        if not own:
             check_subclass(matrix)
         return matrix
     if scipy.sparse.issparse(matrix) and matrix.ndim == 2:
@@ -43,8 +50,22 @@ def convert(matrix: Any) -> Operator:
             raise InputError(f"The matrix has shape {array.shape}. Give a 2-D array or an operator.")
         return Explicit(array)
     kind = type(matrix)
-    reader = _READERS.get(kind.__name__) if kind.__module__.split(".")[0] in ("pylops", "scipy") else None
+    reader = _READERS.get(kind.__name__) if _package(kind.__module__) in _STOCK and _as_its_class(matrix) else None
     return (reader or Opaque)(matrix)
+
+
+def _package(module: str) -> str:
+    return module.partition(".")[0]
+
+
+def _as_its_class(operator: Any) -> bool:
+    """Say whether no method has been replaced, on the instance or on a stock class."""
+    kind = type(operator)
+    if any(callable(getattr(kind, name, None)) for name in getattr(operator, "__dict__", ())):
+        return False
+    methods = (getattr(kind, name, None) for name in ("matvec", "rmatvec", "_matvec", "_rmatvec"))
+    homes = {_package(getattr(method, "__globals__", {}).get("__name__", "")) for method in methods}
+    return homes <= {*_STOCK, "igops"}
 
 
 def multiply(left: Operator, right: Operator) -> Operator:
@@ -100,8 +121,14 @@ def _identity(size: int) -> Operator:
 
 def _scaled(stock: Any) -> Operator:
     operator = convert(stock.args[0])
-    every = np.arange(operator.shape[1])
-    return pick_columns(operator, every, np.full(len(every), finite_array("The scale factor", stock.args[1])))
+    # A complex factor does not pass through an operator that is linear only over the reals.
+    pick, size = (pick_columns, operator.shape[1]) if operator.clinear else (pick_rows, operator.shape[0])
+    return pick(operator, np.arange(size), np.full(size, finite_array("The scale factor", stock.args[1])))
+
+
+def _kronecker(stock: Any) -> Operator:
+    factors = convert(stock.Op1), convert(stock.Op2)
+    return Kronecker(*factors) if all(factor.clinear for factor in factors) else Opaque(stock)
 
 
 def _matrix(stock: Any) -> Operator:
@@ -141,7 +168,7 @@ _READERS: dict[str, Callable[[Any], Operator]] = {
     "Zero": lambda stock: Explicit(scipy.sparse.csc_array(stock.shape, dtype=np.float32)),
     "Restriction": _picked_entries,
     "Transpose": _picked_entries,
-    "Kronecker": lambda stock: Kronecker(stock.Op1, stock.Op2),
+    "Kronecker": _kronecker,
     "HStack": lambda stock: _stack(stock, down=False, across=True),
     "VStack": lambda stock: _stack(stock, down=True, across=False),
     "BlockDiag": lambda stock: _stack(stock, down=True, across=True),

@@ -10,7 +10,8 @@ from igops.arrays import Array, Seed, gaussian
 from igops.errors import InputError
 from igops.solver.exact import Factor
 from igops.solver.problem import Problem
-from igops.splits import Model, Scheme, Split, as_split
+from igops.splits import SIGA, Model, Scheme, Split, as_split
+from igops.splits.base import general_scheme
 from igops.splits.general import GeneralScheme
 
 _ALLOWED = 1e-6
@@ -42,6 +43,7 @@ def check_split(
     *,
     prior_variance: ArrayLike | None = None,
     noise_variance: ArrayLike = 0.3,
+    prior_precision: Any = None,
     seed: Seed = 0,
 ) -> SplitCheck:
     """Test a split's terms, and its closed form if it has one, against dense algebra.
@@ -50,22 +52,26 @@ def check_split(
     ----------
     split
         The split to test.
-    A, prior_variance, noise_variance
+    A, prior_variance, noise_variance, prior_precision
         A small problem, as for :class:`Solver`. Left out, A is a random complex 24×12 matrix and the prior is random.
     seed
         Of the random parts, y included.
     """
     split, rng = as_split(split), np.random.default_rng(seed)
-    A = gaussian(rng, (24, 12)) if A is None else A
+    if A is None:
+        A = gaussian(rng, (24, 12))
+        A = A / np.abs(A) if isinstance(split, SIGA) else A
     columns = np.shape(A)[-1]
     if columns > _LARGEST:
         raise InputError(
             f"check_split uses dense algebra, and A has {columns:,} columns. Give it at most {_LARGEST:,}."
         )
-    model = Problem(A, rng.uniform(0.2, 2, columns) if prior_variance is None else prior_variance, noise_variance).model
+    if prior_variance is None and prior_precision is None:
+        prior_variance = rng.uniform(0.2, 2, columns)
+    model = Problem(A, prior_variance, noise_variance, prior_precision=prior_precision).model
     y = gaussian(rng, (2, model.operator.shape[0]), real=model.operator.dtype.kind != "c")
     try:
-        general = GeneralScheme(split.name, model, split.terms, split.common_precision(model))
+        general = general_scheme(split, model)
         faults, mean_error = _check_terms(split, general, y)
         closed = split.prepare(model)
         if faults or isinstance(closed, GeneralScheme):
@@ -93,7 +99,7 @@ def _check_terms(split: Split, general: GeneralScheme, y: Array) -> tuple[list[s
         np.linalg.cholesky(precision)
     except np.linalg.LinAlgError:
         return [f"ΣC + Λ_c of {split.name} is singular. Is the prior D⁻¹ missing from the terms or from Λ_c?"], None
-    again = GeneralScheme(split.name, model, lambda model, _: split.terms(model, y[0].copy()), general.common)
+    again = GeneralScheme(split.name, model, lambda model, _: general.yield_terms(model, y[0].copy()), general.common)
     if _gap(again.equations(y)[0](np.eye(len(every))).T, precision) > _ALLOWED:
         faults.append(f"The C of {split.name} depend on y, or on chance. Only b may depend on y.")
     error = _gap(np.linalg.solve(precision, linear.T).T, Factor(model).solve(model.information(y)))
@@ -115,7 +121,7 @@ def _closed_form_gap(closed: Scheme, general: Scheme, model: Model, y: Array) ->
     for _ in range(3):
         for beliefs in (mine, reference):
             beliefs.exchange(damping, information - model.precision_times(beliefs.mean))
-        gaps.append(_gap(mine.mean, reference.mean))
+        gaps.append(0.0 if closed.shares_beliefs else _gap(mine.mean, reference.mean))
         if mine.variance is not None and reference.variance is not None:
             gaps.append(np.max(np.abs(mine.variance / reference.variance - 1)))
     return float(np.max(gaps))

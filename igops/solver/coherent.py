@@ -1,4 +1,4 @@
-"""Two aids to conjugate gradients on coherent problems, such as those on an oversampled grid.
+"""Aids to conjugate gradients on coherent problems, such as those on an oversampled grid or with few rows.
 
 There the Jacobi step leaves the unknowns of large variance slowest, and the residual's norm swings tenfold from one
 update to the next. A tempered step lowers the error sooner. A blend of the last updates then meets ``tol`` in about
@@ -13,15 +13,39 @@ from igops.splits import Model
 
 _COHERENT = 1.5
 _POWER, _MOST_GAIN = 0.3, 10
+_TOWERING = 300
 _NEAR = 30  # times the goal, from where updates are blended
 
 
+def is_jacobi(model: Model, step: Array) -> bool:
+    """Say whether ``step`` is 1/c for independent unknowns, which the steps below can better."""
+    return model.prior_precision is None and bool(np.allclose(step * model.rough_diagonal, 1))
+
+
 def tempered(model: Model, step: Array) -> Array | None:
-    """Return a better ``step`` if it is Jacobi's and the problem is coherent, or else None."""
-    if not np.allclose(step * model.diagonal, 1) or model.coherence < _COHERENT:
+    """Return a better step than Jacobi's if the problem is coherent, or else None."""
+    gain = _POWER * (np.log(model.rough_diagonal) + np.log(model.prior_variance))
+    if np.ptp(gain) < 1e-6 or model.coherence < _COHERENT:
         return None
-    gain = _POWER * (np.log(model.diagonal) + np.log(model.prior_variance))
     return step * np.clip(np.exp(gain - gain.mean()), 1 / _MOST_GAIN, _MOST_GAIN)
+
+
+def for_few_rows(model: Model) -> Array | None:
+    """Return a better step than Jacobi's if more unknowns stand out of the noise than there are rows, or else None.
+
+    Steps in proportion to the prior stay among the directions that the data see, so the many that they do not cost
+    no iterations. Only where a few unknowns tower over the rest are theirs shortened, to IGA's variance.
+    """
+    rows, prior = model.operator.shape[0], model.prior_variance
+    snr = np.maximum(model.rough_diagonal * prior - 1, 0)
+    if np.sum(snr / (1 + snr)) <= rows:
+        return None
+    # The level of noise and interference at which the unknowns take up just the rows that there are.
+    low, high = 0.0, np.log(snr.sum() / rows + 1)
+    for _ in range(12):
+        level = np.exp((low + high) / 2)
+        low, high = (np.log(level), high) if np.sum(snr / (level + snr)) > rows else (low, np.log(level))
+    return prior if snr.max() < _TOWERING * level else prior / (1 + snr / level)
 
 
 class Blend:

@@ -1,6 +1,5 @@
 """The exact MMSE estimate, by Cholesky factorisation."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,25 +9,30 @@ from numpy.typing import ArrayLike
 from igops.arrays import Array, blocks, float_type, in_precision, is_single, squared_magnitude
 from igops.errors import InputError
 from igops.resources import require_memory
-from igops.solver.problem import Problem, norms
+from igops.solver.bounds import ErrorBounds
+from igops.solver.coordinates import Rooted
+from igops.solver.problem import Batch, Problem, norms
 from igops.solver.result import Result
 from igops.solver.run import warn
 from igops.splits import Model
 
 _ALTERNATIVE = "Use igops.solve, which reaches the same mean with no dense matrix."
+_MOST_CORRECTIONS = 12
 
 
 class Factor:
     """A Cholesky factor that applies W⁻¹.
 
-    With B = A·D^½/σ, it factors I + BᴴB, or I + B·Bᴴ where there are far fewer measurements than unknowns.
+    With B = A·D^½/σ, it factors I + BᴴB, or I + B·Bᴴ where there are far fewer measurements than unknowns. Under a
+    prior precision it factors W itself, scaled to a unit diagonal.
     """
 
     def __init__(self, model: Model, *, single: bool = False) -> None:
         rows, columns = model.operator.shape
-        self._prior = model.prior_variance
+        independent = model.prior_precision is None
+        self._prior = model.prior_variance if independent else 1 / model.diagonal
         scale = np.sqrt(self._prior / model.noise_variance)
-        wide = columns > max(3 * rows, 2000)
+        wide = independent and columns > max(3 * rows, 2000)
         self.dtype = dtype = float_type(single=single and not wide, real=model.operator.dtype.kind != "c")
         self._wide: Array | None = None
         purpose = f"Dense MMSE for {rows:,} measurements and {columns:,} unknowns"
@@ -41,16 +45,19 @@ class Factor:
             matrix, every = np.zeros((columns, columns), dtype, order="F"), np.arange(columns)
             for part in blocks(columns, columns, entries=2**19):  # only the lower triangle is read
                 below = slice(part.start, None)
-                block = model.operator.gram_block(every[part], every[below])
+                if independent:
+                    block = model.operator.gram_block(every[part], every[below])
+                else:
+                    block = model.precision_block(every[part], every[below]) * model.noise_variance
                 block *= np.outer(scale[part], scale[below])
                 np.conjugate(block.T, out=matrix[below, part])
-        matrix[np.diag_indices_from(matrix)] += 1
+        matrix[np.diag_indices_from(matrix)] += independent
         try:
             self._lower = scipy.linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
         except np.linalg.LinAlgError:
             raise InputError(
-                "The posterior is singular in double precision: the noise is over 150 dB below the signal, and A does "
-                "not determine every unknown. Raise noise_variance, or use igops.solve."
+                "The posterior is singular in double precision: A does not determine every unknown, and the prior is "
+                "flat or over 150 dB above the noise. Narrow the prior, raise noise_variance, or use igops.solve."
             ) from None
 
     def _divide(self, right: Array) -> Array:
@@ -80,22 +87,40 @@ class Factor:
         return self._prior * norms(inverse.T) ** 2
 
 
+def exact_variance(problem: Problem, factor: Factor) -> Array:
+    """Return the posterior variance of the caller's unknowns, flat."""
+    coordinates = problem.coordinates
+    if isinstance(coordinates, Rooted):
+        return np.sum(factor.solve(coordinates.root.conj()) * coordinates.root, axis=1).real
+    variance = factor.variance()
+    return coordinates.variance(np.maximum(variance, 1 / problem.model.diagonal))
+
+
 class ExactSolver:
     """The exact MMSE estimator, factored once. It takes time N³ and memory N².
 
     The arguments are those of :class:`Solver`.
     """
 
-    def __init__(self, A: Any, *, prior_variance: ArrayLike, noise_variance: ArrayLike) -> None:
-        self._problem = Problem(A, prior_variance, noise_variance)
+    def __init__(
+        self,
+        A: Any,
+        *,
+        prior_variance: ArrayLike | None = None,
+        noise_variance: ArrayLike,
+        prior_mean: ArrayLike | None = None,
+        prior_covariance: Any = None,
+        prior_precision: Any = None,
+        real: bool = False,
+    ) -> None:
+        prior = {"prior_mean": prior_mean, "prior_covariance": prior_covariance, "prior_precision": prior_precision}
+        self._problem = Problem(A, prior_variance, noise_variance, **prior, real=real)
+        self._prepared: dict[Problem, tuple[Factor, ErrorBounds]] = {}
+        self._variances: dict[Problem, Array] = {}
 
-    @cached_property
-    def _factor(self) -> Factor:
-        return Factor(self._problem.model)
-
-    @cached_property
-    def _variance(self) -> Array:
-        return self._factor.variance()
+    def __repr__(self) -> str:
+        problem = self._problem
+        return f"<ExactSolver on a {problem.rows.size}×{problem.columns.size} {problem.whole.dtype} operator>"
 
     def solve(self, y: ArrayLike, *, variance: bool = False) -> Result:
         """Return the posterior mean for ``y``, (M,) or (M, snapshots).
@@ -103,32 +128,65 @@ class ExactSolver:
         Asking for ``variance`` doubles the work of the first call.
         """
         batch = self._problem.measurements(y)
-        mean = self._factor.solve(batch.information)
-        residual = batch.residual(mean)
-        for _ in range(3):
-            if np.all(norms(residual) <= 1e-11 * batch.norm):
-                break
-            mean += self._factor.solve(residual)
-            residual = batch.residual(mean)
-        if is_single(batch.dtype):
+        if (problem := batch.problem) not in self._prepared:
+            self._prepared[problem] = Factor(problem.model), ErrorBounds(problem)
+        factor, bounds = self._prepared[problem]
+        if variance and problem not in self._variances:
+            self._variances[problem] = exact_variance(problem, factor)
+        limit = 1e-3 if is_single(batch.dtype) else 1e-6
+        mean, residual, error = _corrected(factor, bounds, batch, limit)
+        if residual is None or is_single(batch.dtype):
             residual = batch.residual(batch.rounded(mean))
-        size = float(np.max(norms(residual) / batch.norm))
-        sound = size <= (1e-4 if is_single(batch.dtype) else 1e-8)
         message = "The exact MMSE estimate."
-        if not sound:
-            message = f"Rounding leaves the exact estimate a residual of {size:.2g}. Raise noise_variance, or rescale."
+        if error > limit:
+            message = (
+                f"Rounding leaves the exact estimate off by {error:.1g}. Narrow the prior, or raise noise_variance."
+            )
             warn(message)
         return Result(
             mean=batch.shaped(mean),
-            variance=batch.shaped_variance(self._variance if variance else None),
-            status="converged" if sound else "stalled",
+            variance=batch.by_column(self._variances[problem]) if variance else None,
+            status="stalled" if error > limit else "converged",
             iterations=0,
-            residuals=np.array([size]),
+            residuals=np.array([np.max(norms(residual) / batch.norm)]),
             variance_has_fixed_point=None,
             message=message,
+            relative_error=max(error, bounds.adjoint),
         )
 
 
-def mmse(A: Any, y: ArrayLike, *, prior_variance: ArrayLike, noise_variance: ArrayLike) -> Result:
+def _corrected(factor: Factor, bounds: ErrorBounds, batch: Batch, limit: float) -> tuple[Array, Array | None, float]:
+    """Return the mean, its residual if that is known, and its error. It is corrected until that is negligible."""
+    mean = factor.solve(batch.information)
+    residual = batch.residual(mean)
+    bound = bounds.of(residual) + bounds.rounding * bounds.of(batch.information)
+    error = float(bounds.relative(batch, bound, mean).max())
+    if error <= limit / 100 and np.all(norms(residual) <= 1e-11 * batch.norm):
+        return mean, residual, error
+    last = np.inf
+    for _ in range(_MOST_CORRECTIONS):
+        correction = factor.solve(batch.fine_residual(mean)[0])
+        error = float(bounds.relative(batch, norms(batch.problem.deviations(correction)), mean).max())
+        if not error < 0.7 * last:
+            break
+        mean, last = mean + correction, error
+        if error <= limit / 100:
+            break
+    return mean, None, error
+
+
+def mmse(
+    A: Any,
+    y: ArrayLike,
+    *,
+    prior_variance: ArrayLike | None = None,
+    noise_variance: ArrayLike,
+    prior_mean: ArrayLike | None = None,
+    prior_covariance: Any = None,
+    prior_precision: Any = None,
+    real: bool = False,
+) -> Result:
     """Return the exact posterior mean and marginal variances. :class:`Solver` describes the arguments."""
-    return ExactSolver(A, prior_variance=prior_variance, noise_variance=noise_variance).solve(y, variance=True)
+    prior = {"prior_mean": prior_mean, "prior_covariance": prior_covariance, "prior_precision": prior_precision}
+    solver = ExactSolver(A, prior_variance=prior_variance, noise_variance=noise_variance, **prior, real=real)
+    return solver.solve(y, variance=True)

@@ -11,11 +11,13 @@ import numpy as np
 from igops.arrays import Array, gaussian
 from igops.errors import InputError
 from igops.operators import Operator
+from igops.solver.bounds import ErrorBounds
 from igops.solver.exact import Factor
 from igops.solver.goal import Goal
 from igops.solver.problem import Batch, Problem
 from igops.solver.result import Result
 from igops.solver.solver import Solver
+from igops.solver.steps import Stepper
 from igops.splits import Model, Split
 
 _STAGE, _LEAST_TOL = 10**0.5, 1e-10
@@ -36,6 +38,8 @@ class NoiseLimitedSolver(Solver):
     has fallen tenfold, ``settled`` is asked whether the (snapshot, unknown) move since the last time is negligible.
     """
 
+    _with_variance = False
+
     def __init__(
         self,
         operator: Operator,
@@ -51,25 +55,26 @@ class NoiseLimitedSolver(Solver):
         )
         self._allowed, self._settled = np.sqrt(slack * _determined(self._problem.model)), settled
 
-    def _goal(self, batch: Batch) -> Goal:
-        return _Settling(np.clip(self._allowed / batch.norm, _LEAST_TOL, 1e-2) * _STAGE, self._settled)
+    def _goal(self, batch: Batch, bounds: ErrorBounds) -> Goal:
+        return _Settling(np.clip(self._allowed / batch.norm, _LEAST_TOL, 1e-2) * _STAGE, bounds, self._settled)
 
 
 class _Settling(Goal):
     blends = False
 
-    def __init__(self, tol: Array, settled: Callable[[Array], bool]) -> None:
-        super().__init__(tol)
+    def __init__(self, tol: Array, bounds: ErrorBounds, settled: Callable[[Array], bool]) -> None:
+        super().__init__(tol, bounds)
         self._settled, self._final = settled, False
         self._before: Array | None = None
 
-    def met(self, running: Array, sizes: Array, mean: Array) -> Array:
+    def met(self, stepper: Stepper, sizes: Array) -> Array:
+        mean = stepper.mean
         while not self._final and np.all(sizes <= self.tol):
             at_floor = self.tol.max() <= _LEAST_TOL
             self._final = at_floor or (self._before is not None and self._settled(mean - self._before))
             if not self._final:
                 self._before, self.tol = mean.copy(), np.maximum(self.tol / _STAGE, _LEAST_TOL)
-        return super().met(running, sizes, mean) & self._final
+        return super().met(stepper, sizes) & self._final
 
 
 class NoiseLimitedFactor:

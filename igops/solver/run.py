@@ -7,26 +7,33 @@ import numpy as np
 from igops.arrays import Array
 from igops.errors import ConvergenceWarning, warn_caller
 from igops.solver.goal import Goal
-from igops.solver.problem import norms
 from igops.solver.result import Result, Status
 from igops.solver.steps import Stepper
 from igops.splits import Conditions
 
 _SUSPECT_GROWTH, _CERTAIN_GROWTH = 1e3, 1e12
-_MISSES = 4
+_DOUBTFUL = 0.1  # a bound on the error that the message of a converged run mentions
 
 
 class Run:
     """A solve in progress, from :meth:`Solver.start`. Step it by hand, or let it :meth:`finish`."""
 
-    def __init__(self, stepper: Stepper, *, name: str, damping: float | None, goal: Goal, max_iterations: int) -> None:
+    def __init__(
+        self,
+        stepper: Stepper,
+        *,
+        name: str,
+        damping: float | None,
+        goal: Goal,
+        max_iterations: int,
+        with_variance: bool = True,
+    ) -> None:
+        self._with_variance = with_variance
         self._stepper, self._batch = stepper, stepper.batch
         self._name, self._damping, self._goal, self._max_iterations = name, damping, goal, max_iterations
         self._has_goal = bool(goal.tol.any())
         self._mean = stepper.mean.copy()
         self._sizes = np.empty(len(self._mean))
-        self._best = np.full(len(self._mean), np.inf)
-        self._misses = np.zeros(len(self._mean), int)
         self._residuals: list[float] = []
         self._diverged = self._off_course = False
         self._check()
@@ -54,7 +61,7 @@ class Run:
     @property
     def variance(self) -> Array | None:
         """The current variance, (N,), or None for a split that has none."""
-        return self._batch.shaped_variance(self._stepper.variance())
+        return self._batch.shaped_variance(self._stepper.variance()) if self._with_variance else None
 
     def conditions(self) -> Conditions:
         """Return how far the current beliefs are from the e-condition and the m-condition."""
@@ -79,13 +86,14 @@ class Run:
 
     def result(self) -> Result:
         """Return the estimate as it stands."""
-        running, mean = self._stepper.running, self._gathered()
+        running, mean, goal = self._stepper.running, self._gathered(), self._goal
         if len(running):
-            self._sizes[running] = norms(self._batch.residual(self._batch.rounded(mean[running]), running))
-            self._sizes[running] /= self._batch.norm[running]
-        residuals = np.array([*self._residuals[:-1], self._sizes.max()])
+            goal.measure(self._stepper, np.arange(len(running)))
+        residuals = np.array([*self._residuals[:-1], goal.sizes.max()])
         status, message = self._verdict()
-        fixed_point = self._stepper.scheme.has_fixed_point
+        if goal.bounds.adjoint:
+            message += f" A's adjoint is off by {goal.bounds.adjoint:.2%}, and the mean by as much or more from MMSE."
+        fixed_point = self._stepper.scheme.has_fixed_point if self._with_variance else None
         if fixed_point is False:
             message += " Its variance has no fixed point here: use igops.posterior_variance for error bars."
         return Result(
@@ -96,6 +104,7 @@ class Run:
             residuals=residuals,
             variance_has_fixed_point=fixed_point,
             message=message,
+            relative_error=max(float(goal.errors.max()), goal.bounds.adjoint),
         )
 
     def _needs_warning(self, result: Result) -> bool:
@@ -109,10 +118,11 @@ class Run:
     def _check(self) -> None:
         stepper, batch = self._stepper, self._batch
         self._sizes[stepper.running] = sizes = stepper.sizes / batch.norm[stepper.running]
-        if self._has_goal and (met := self._goal.met(stepper.running, sizes, stepper.mean)).any():
+        if self._has_goal and (met := self._goal.met(stepper, sizes)).any():
             self._confirm(np.flatnonzero(met))
         if self._has_goal and stepper.stuck():
             self._gathered()
+            self._goal.measure(stepper, np.arange(len(stepper.running)))
             stepper.retire(np.ones(len(stepper.running), bool))
             self._off_course = True
         # With tol=0 the caller wants a set number of updates, so only a hopeless run is cut short.
@@ -121,18 +131,10 @@ class Run:
         self._residuals.append(float(self._sizes.max()))
 
     def _confirm(self, claimed: Array) -> None:
-        """Retire the snapshots whose answer, as the caller will get it, truly meets ``tol``, or never will."""
-        stepper, batch = self._stepper, self._batch
-        snapshots = stepper.running[claimed]
-        residual = batch.residual(batch.rounded(stepper.mean[claimed]), snapshots)
-        self._sizes[snapshots] = sizes = norms(residual) / batch.norm[snapshots]
-        missed = sizes > self._goal.tol[snapshots]
-        self._misses[snapshots] += missed & (sizes > 0.9 * self._best[snapshots])
-        self._best[snapshots] = np.minimum(self._best[snapshots], sizes)
-        if missed.any():
-            stepper.correct(claimed[missed], residual[missed])
-        finished = np.zeros(len(stepper.running), bool)
-        finished[claimed] = ~missed | (self._misses[snapshots] >= _MISSES)
+        """Retire the snapshots whose answer, as the caller will get it, truly meets the goal, or never will."""
+        stepper, finished = self._stepper, np.zeros(len(self._stepper.running), bool)
+        finished[claimed] = self._goal.confirm(stepper, claimed)
+        self._sizes[stepper.running[claimed]] = self._goal.sizes[stepper.running[claimed]]
         if finished.any():
             self._mean[stepper.running[finished]] = stepper.mean[finished]
             stepper.retire(finished)
@@ -142,11 +144,12 @@ class Run:
         return limit if limit is not None and self._damping is not None and self._damping > limit else None
 
     def _verdict(self) -> tuple[Status, str]:
-        name, count = self._name, self.iterations
-        worst = np.argmax(self._sizes - self._goal.tol)
-        residual, tol = self._sizes[worst], self._goal.tol[worst]
-        if residual <= tol:
-            return "converged", f"{name} converged in {count} iterations."
+        name, count, goal = self._name, self.iterations, self._goal
+        worst, error = np.argmax(goal.sizes - goal.tol), goal.errors.max()
+        residual, tol = goal.sizes[worst], goal.tol[worst]
+        if goal.reached.all():
+            doubt = f" That residual allows a relative error of {error:.1g}: leave tol out to bound the error."
+            return "converged", f"{name} converged in {count} iterations." + (doubt if error > _DOUBTFUL else "")
         limit = self._exceeded_limit() if self._has_goal or self._stepper.growth > 1 else None
         cause = "is too large here" if limit is None else f"is above this problem's limit of {limit:.3g}"
         cure = f"damping={self._damping or 0:g} {cause}. Leave damping out to have it chosen."
@@ -154,16 +157,29 @@ class Run:
             return "diverged", f"{name} diverged at iteration {count}: {cure}"
         if not self._has_goal:
             return "iteration limit", f"{name} did {count} iterations, and left a residual of {residual:.2g}."
-        missed = f"with a residual of {residual:.2g}, above tol={tol:.3g}."
+        missed, loosen = f"with a residual of {residual:.2g}, above tol={tol:.3g}.", "raise tol"
+        if goal.limit is not None:
+            size = "an error that cannot be bounded" if error > 1 else f"a relative error of up to {error:.1g}"
+            missed, loosen = f"with a residual of {residual:.2g} and {size}, above {goal.limit:g}.", "give a tol"
         if len(self._stepper.running):
             if limit is None:
-                cure = "Raise max_iterations or tol" + (", or leave damping out." if self._damping else ".")
+                cure = f"Raise max_iterations or {loosen.removeprefix('raise ')}"
+                cure += ", or leave damping out." if self._damping else "."
             return "iteration limit", f"{name} stopped after {count} iterations {missed} {cure}"
-        cure = "Rounding allows no better: raise tol" + (
-            ", or use double precision." if self._batch.dtype.char in "fF" else "."
-        )
+        correlated = self._batch.problem.prior.precision is not None
         if self._off_course:
             cure = "Its terms have another mean than MMSE, or rounding allows no better. Run igops.check_split on it."
+            cure += ' If its terms leave out model.prior_precision, use split="ic-siga".' if correlated else ""
+        elif goal.limit is None:
+            cure = "Rounding allows no better: raise tol" + (
+                ", or use double precision." if self._batch.dtype.char in "fF" else "."
+            )
+        elif goal.bounds.rounding > 1e-12:
+            cure = f"A itself rounds to {goal.bounds.rounding:.0e}: apply it in double precision, or give a tol."
+        else:
+            cure = "Some direction is held only by a prior so weak that rounding hides it: "
+            cure += "add a multiple of the identity to prior_precision" if correlated else "narrow the prior"
+            cure += ", raise noise_variance, or give a tol."
         return "stalled", f"{name} stalled after {count} iterations {missed} {cure}"
 
 

@@ -20,10 +20,14 @@ class Stepper(ABC):
     """‖θ − Wμ‖ for each running snapshot, as far as the rule knows it."""
     growth: float = 0.0
     """How many times the error has grown since the start, for a rule that can diverge."""
+    can_correct = False
+    """Whether it can solve for a correction, beyond where the residual's rounding would stop it."""
 
     def __init__(self, scheme: Scheme, batch: Batch) -> None:
         self.scheme, self.batch = scheme, batch
         self.running = np.arange(len(batch.y))
+        self.floored = np.zeros(len(batch.y), bool)
+        """Which running snapshots' true residual was last found to have stopped falling."""
 
     @abstractmethod
     def advance(self) -> None:
@@ -41,9 +45,13 @@ class Stepper(ABC):
     def conditions(self, mean: Array) -> Conditions:
         """Return the e-condition and m-condition residuals, given the mean of every snapshot."""
 
-    def correct(self, snapshots: Array, residual: Array) -> None:
-        """Learn that the true residual of some running snapshots is larger than ``sizes`` said."""
+    def correct(self, snapshots: Array, residual: Array, *, rounded: bool) -> None:
+        """Learn that the true residual of some running snapshots, or of their ``rounded`` means, is above ``sizes``."""
         self.sizes[snapshots] = norms(residual)
+
+    def found_floor(self) -> Array | None:
+        """Return a diagonal F with W ⪰ F⁻¹ in all the directions that the run has met, if the rule learns one."""
+        return None
 
     def stuck(self) -> bool:
         """Return whether the split has reached an equilibrium of its own that is not the MMSE mean."""
@@ -88,7 +96,7 @@ class FixedDamping(Stepper):
     def retire(self, finished: Array) -> None:
         # The snapshots share their beliefs' arrays, so they all stop together.
         if finished.all():
-            self.running = self.running[:0]
+            self.running, self.floored = self.running[:0], self.floored[:0]
 
     def stuck(self) -> bool:
         return len(self.running) > 0 and self._still > 1

@@ -8,8 +8,12 @@ from numpy.typing import ArrayLike
 from igops.arrays import Array, Seed, blocks, gaussian, squared_magnitude
 from igops.checks import whole_number
 from igops.errors import InputError
+from igops.operators.estimates import knows_norms
+from igops.progress import Progress, advance, reporting, task
 from igops.resources import available_memory
-from igops.solver.exact import Factor
+from igops.solver.bounds import ErrorBounds
+from igops.solver.draws import posterior_errors
+from igops.solver.exact import Factor, exact_variance
 from igops.solver.problem import Problem
 from igops.solver.solver import Solver
 from igops.splits import Model
@@ -20,17 +24,21 @@ _EXACT_UP_TO = 4000
 def posterior_variance(
     A: Any,
     *,
-    prior_variance: ArrayLike,
+    prior_variance: ArrayLike | None = None,
     noise_variance: ArrayLike,
+    prior_covariance: Any = None,
+    prior_precision: Any = None,
+    real: bool = False,
     method: Literal["auto", "exact", "matrix-free"] = "auto",
     samples: int = 128,
     seed: Seed = 0,
+    progress: Progress | None = None,
 ) -> Array:
     """Return diag(W⁻¹), (N,): the mean squared error of each unknown's MMSE estimate. It does not depend on y.
 
     Parameters
     ----------
-    A, prior_variance, noise_variance
+    A, prior_variance, noise_variance, prior_covariance, prior_precision, real, progress
         As for :class:`Solver`.
     method
         "exact" inverts W. "matrix-free" draws problems from the model, solves them and averages their squared errors.
@@ -44,13 +52,26 @@ def posterior_variance(
     if method not in ("auto", "exact", "matrix-free"):
         raise InputError(f'method must be "auto", "exact" or "matrix-free", not {method!r}.')
     samples = whole_number("samples", samples)
-    problem = Problem(A, prior_variance, noise_variance)
-    model, size = problem.model, len(problem.model.prior_variance)
-    if method == "exact" or (method == "auto" and size <= _EXACT_UP_TO and 48 * size**2 < available_memory()):
-        variance = Factor(model).variance()
-    else:
-        variance = _sampled(model, samples, np.random.default_rng(seed))
-    return problem.expand(np.minimum(np.maximum(variance, 1 / model.diagonal), model.prior_variance))
+    prior = {"prior_covariance": prior_covariance, "prior_precision": prior_precision}
+    with reporting(progress), task("Variances"):
+        small = method == "exact" or (method == "auto" and _is_small(max(np.shape(A)[-1:], default=1)))
+        problem = Problem(A, prior_variance, noise_variance, **prior, real=real, matrix_free=not small)
+        model, shaped = problem.model, problem.prior.shaped
+        if small or (method == "auto" and problem.prior.matrix is None and _is_small(len(model.prior_variance))):
+            return problem.by_column(exact_variance(problem, Factor(model)), shaped)
+        if problem.prior.matrix is None and knows_norms(model.operator):
+            variance = _sampled(model, samples, np.random.default_rng(seed))
+            return problem.by_column(problem.coordinates.variance(variance), shaped)
+        real = model.operator.dtype.kind != "c"
+        draws = posterior_errors(problem, ErrorBounds(problem), samples * (1 + real), seed, real=real)
+        variance = sum(squared_magnitude(errors).sum(axis=0) for errors in draws) / (samples * (1 + real))
+        return problem.by_column(
+            np.minimum(variance, np.inf if problem.prior.variance is None else problem.prior.variance), shaped
+        )
+
+
+def _is_small(size: int) -> bool:
+    return size <= _EXACT_UP_TO and 48 * size**2 < available_memory()
 
 
 def _sampled(model: Model, samples: int, rng: np.random.Generator) -> Array:
@@ -70,4 +91,5 @@ def _sampled(model: Model, samples: int, rng: np.random.Generator) -> Array:
         error = truth - solver.solve(y.T).mean.T
         # Given the other unknowns, each has variance 1/c exactly. Only the rest of its variance is sampled.
         total += squared_magnitude(error - model.precision_times(error) / model.diagonal).sum(axis=0)
+        advance(part.stop / samples)
     return 1 / model.diagonal + total / samples

@@ -9,12 +9,14 @@ from igops.splits.ic_siga import ICSIGA
 from igops.splits.iga import IGA
 from igops.splits.model import Model
 from igops.splits.scheme import Beliefs, Conditions, Scheme
+from igops.splits.siga import SIGA
 from igops.splits.terms import LowRank
 
 __all__ = [
     "ICIGA",
     "ICSIGA",
     "IGA",
+    "SIGA",
     "Beliefs",
     "BlockIC",
     "Cancellation",
@@ -25,7 +27,7 @@ __all__ = [
     "Split",
 ]
 
-_BY_NAME: dict[str, type[Split]] = {"iga": IGA, "ic-iga": ICIGA, "ic-siga": ICSIGA}
+_BY_NAME: dict[str, type[Split]] = {"iga": IGA, "siga": SIGA, "ic-iga": ICIGA, "ic-siga": ICSIGA}
 
 
 def as_split(split: str | Split) -> Split:

@@ -1,10 +1,15 @@
 """The base class of every split."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from igops.arrays import Array
+from igops.operators.explicit import Explicit
+from igops.resources import require_memory
 from igops.splits.general import GeneralScheme
 from igops.splits.model import Model
 from igops.splits.scheme import Scheme
@@ -38,12 +43,32 @@ class Split(ABC):
         """
 
     def common_precision(self, model: Model) -> Array:
-        """Return the diagonal of Λ_c, which every auxiliary point shares. It is D⁻¹ unless overridden."""
+        """Return the diagonal of Λ_c, which every auxiliary point shares. It is D⁻¹ unless overridden.
+
+        If it is not, a ``prior_precision`` takes its place as one more term. If it is, the terms must hold that.
+        """
         return 1 / model.prior_variance
 
     def prepare(self, model: Model) -> Scheme:
         """Return the general m-projection of the terms. Override it to give beliefs in closed form."""
-        return GeneralScheme(self.name, model, self.terms, self.common_precision(model))
+        return general_scheme(self, model)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+def general_scheme(split: Split, model: Model) -> GeneralScheme:
+    """Return the general m-projection of a split's terms, whatever closed form it has."""
+    prior = model.prior_precision
+    if prior is None or type(split).common_precision is not Split.common_precision:
+        return GeneralScheme(split.name, model, split.terms, split.common_precision(model))
+    if not (isinstance(prior, Explicit) and prior.is_sparse):
+        purpose = f"prior_precision as a dense term of {split.name}"
+        require_memory(128 * prior.shape[0] ** 2, purpose, 'Use split="ic-siga", which needs only products.')
+    matrix = prior.entries if isinstance(prior, Explicit) else prior.matrix()
+    return GeneralScheme(split.name, model, partial(_with_prior, split, matrix), np.zeros(prior.shape[0]))
+
+
+def _with_prior(split: Split, precision: Any, model: Model, y: Array) -> Iterator[tuple[Any, Any]]:
+    yield from split.terms(model, y) or ()
+    yield np.zeros(precision.shape[0]), precision

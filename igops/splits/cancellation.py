@@ -36,12 +36,16 @@ class Cancellation(Scheme):
         leakage: LinearMap | None = None,
     ) -> None:
         super().__init__(model)
-        self._step = step if callable(step) else model.positive_diagonal("step", step)
+        self._given = step if callable(step) else model.positive_diagonal("step", step)
         self._floor, self._leakage = None if floor is None else model.positive_diagonal("floor", floor), leakage
 
     @property
     def preconditioner(self) -> Array | LinearMap:
-        return self._step
+        return self._given
+
+    @property
+    def _step(self) -> Array | LinearMap:
+        return self._given
 
     def _move(self, residual: Array) -> Array:
         return self._step(residual) if callable(self._step) else self._step * residual

@@ -27,7 +27,7 @@ class GeneralScheme(Scheme):
     def __init__(self, name: str, model: Model, terms: Callable[[Model, Array], Iterable[Any]], common: Array) -> None:
         super().__init__(model)
         rows, size = model.operator.shape
-        self.name, self._yield_terms = name, terms
+        self.name, self.yield_terms = name, terms
         self.common = checks.variances(f"{name}.common_precision", common, allow_zero=True)
         if self.common.shape not in ((), (size,)):
             raise InputError(f"{name}.common_precision has shape {self.common.shape}. Return the diagonal, ({size},).")
@@ -49,7 +49,7 @@ class GeneralScheme(Scheme):
 
     def linear(self, y: Array) -> Array:
         """Return the bₙ of each snapshot, (snapshot, entry)."""
-        linear = np.array([self.terms.linear(self._yield_terms(self.model, row.copy())) for row in y])
+        linear = np.array([self.terms.linear(self.yield_terms(self.model, row.copy())) for row in y])
         return linear.astype(np.result_type(linear, y, complex if self.terms.is_complex else float))
 
     def times(self, x: Array) -> Array:
@@ -83,6 +83,9 @@ class GeneralScheme(Scheme):
     @cached_property
     def first_precision(self) -> Array:
         """The target starts at the prior: what Λ_c lacks of it goes to the term that says most about each unknown."""
+        if self.model.prior_precision is not None:
+            # With no Λ_c, a term has only the others' beliefs to lean on, so each starts with a share.
+            return (1 / self.model.prior_variance)[self.unknown] / np.bincount(self.unknown)[self.unknown]
         order = np.lexsort((-self._diagonal, self.unknown))
         unknowns, first = np.unique(self.unknown[order], return_index=True)
         precision = np.zeros(len(self.unknown))
@@ -96,7 +99,7 @@ class GeneralScheme(Scheme):
             cavity = self.cavity(precision)
             before, precision = precision, 1 / self.project(no_snapshots, cavity).variance - cavity
             target = self.total(precision) + self.common
-            if np.any(target * self.model.prior_variance < 1e-4):
+            if np.any(target * self.model.prior_variance < (1e-4 if self.model.prior_precision is None else 1e-12)):
                 return before, False
             if (change := np.max(np.abs(self.total(precision - before)) / target)) < 1e-10:
                 break

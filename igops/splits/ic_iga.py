@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from igops.arrays import Array
+from igops.arrays import Array, blocks, squared_magnitude
 from igops.operators import Operator
+from igops.resources import require_memory
 from igops.splits.base import Split
 from igops.splits.cancellation import Cancellation
 from igops.splits.model import Model
@@ -36,6 +37,8 @@ class ICIGA(Split):
 
     def prepare(self, model: Model) -> Scheme:
         floor = 1 / model.diagonal
+        if model.prior_precision is not None:
+            return Cancellation(model, floor, floor=floor, leakage=_dense_leakage(model).dot)
         gain = (floor / model.noise_variance) ** 2
         leakage = partial(_leakage, model.operator, gain, gain * model.operator.gram_diagonal() ** 2)
         return Cancellation(model, floor, floor=floor, leakage=leakage)
@@ -43,3 +46,14 @@ class ICIGA(Split):
 
 def _leakage(operator: Operator, gain: Array, own: Array, variance: Array) -> Array:
     return gain * operator.squared_gram(variance[None])[0] - own * variance
+
+
+def _dense_leakage(model: Model) -> Array:
+    """With a prior precision, abs(W)² has no structure to read, so it is held."""
+    every = np.arange(len(model.diagonal))
+    require_memory(8 * len(every) ** 2, "IC-IGA's variance", 'Use split="ic-siga", which needs only products.')
+    leakage = np.empty((len(every), len(every)))
+    for part in blocks(len(every), len(every)):
+        leakage[:, part] = squared_magnitude(model.precision_block(every, every[part]) / model.diagonal[:, None])
+    np.fill_diagonal(leakage, 0)
+    return leakage

@@ -30,7 +30,13 @@ class IGA(Split):
             yield row * value / model.noise_variance, LowRank(row / np.sqrt(model.noise_variance))
 
     def prepare(self, model: Model) -> Scheme:
-        return _RowScheme(model)
+        if model.prior_precision is None:
+            return _RowScheme(model)
+        rows, columns = model.operator.shape
+        require_memory(
+            256 * rows * columns, "IGA under a prior_precision", 'Use split="ic-siga", which needs only products.'
+        )
+        return super().prepare(model)
 
 
 class _RowScheme(Scheme):

@@ -48,6 +48,9 @@ class Scheme(ABC):
     conjugate gradients choose the step for any split.
     """
 
+    shares_beliefs = False
+    """Whether terms share one belief, so that the means on the way are not those of the terms one by one."""
+
     def __init__(self, model: Model) -> None:
         self.model = model
 
