@@ -25,7 +25,7 @@ def is_jacobi(model: Model, step: Array) -> bool:
 def tempered(model: Model, step: Array) -> Array | None:
     """Return a better step than Jacobi's if the problem is coherent, or else None."""
     gain = _POWER * (np.log(model.rough_diagonal) + np.log(model.prior_variance))
-    if np.ptp(gain) < 1e-6 or model.coherence < _COHERENT:
+    if model.coherence < _COHERENT:
         return None
     return step * np.clip(np.exp(gain - gain.mean()), 1 / _MOST_GAIN, _MOST_GAIN)
 

@@ -131,10 +131,10 @@ class ConjugateGradients(Stepper):
         """Mend what rounding does to the recurrences: lost orthogonality, and a residual that drifts."""
         size, used_up = self.mean.shape[1], False
         if self._kept is not None:
-            self._kept.orthogonalise(self.residual)
-            self._own_sizes, used_up = norms(self.residual), self._kept.count >= size
+            used_up = self._kept.orthogonalise(self.residual) or self._kept.count >= size
+            self._own_sizes = norms(self.residual)
         elif self._steps == size + size // 2 and self._may_keep(_MEDIUM):
-            self._kept, used_up = Directions(self.mean), True
+            self._kept, self._blend, used_up = Directions(self.mean), None, True
             self._in_double()
         fallen = self._own_sizes < (1e-4 if self._kept is None else 1e-15) * self._refreshed
         if used_up or np.any(fallen & ~self._correcting):

@@ -32,7 +32,8 @@ class LearnedVariances:
 
     def __repr__(self) -> str:
         kept = f"{np.count_nonzero(self.prior_variance)} of {self.prior_variance.size} unknowns"
-        return f"<LearnedVariances: {kept}, noise variance {self.noise_variance:.3g}{', not converged' * (not self.converged)}>"
+        state = "" if self.converged else ", not converged"
+        return f"<LearnedVariances: {kept}, noise variance {self.noise_variance:.3g}{state}>"
 
 
 def learn_variances(

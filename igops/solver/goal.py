@@ -72,6 +72,7 @@ class Accuracy(Goal):
     large error. From there the run solves for corrections, until one is small: that measures the error itself.
     """
 
+    blends = False
     limit: float
 
     def __init__(self, batch: Batch, bounds: ErrorBounds, tol: float | None = None, limit: float | None = None) -> None:

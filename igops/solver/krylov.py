@@ -4,12 +4,13 @@ import numpy as np
 import scipy.linalg
 
 from igops.arrays import Array
+from igops.solver.problem import norms
 
 _RITZ_MARGIN = 2  # the least Ritz value nears the least eigenvalue from above
 
 
 class Directions:
-    """Past residuals, to restore their orthogonality, whose loss is what delays conjugate gradients in floating point."""
+    """Past residuals, to restore their orthogonality. Its loss to rounding is what delays conjugate gradients."""
 
     def __init__(self, mean: Array) -> None:
         self.count = 0
@@ -25,10 +26,14 @@ class Directions:
         self._duals[:, self.count] = step.conj() / np.where(energy > 1e-300, energy, np.inf)[:, None]
         self.count += 1
 
-    def orthogonalise(self, residual: Array) -> None:
-        """Take the past residuals out of ``residual``, in place."""
+    def orthogonalise(self, residual: Array) -> bool:
+        """Take the past residuals out of ``residual`` in place, or say that they are much of it, and so used up."""
         overlaps = self._duals[:, : self.count] @ residual[..., None]
-        residual -= (overlaps.mT @ self._residuals[:, : self.count])[:, 0]
+        past = (overlaps.mT @ self._residuals[:, : self.count])[:, 0]
+        if np.any(norms(past) > 0.1 * norms(residual)):
+            return True
+        residual -= past
+        return False
 
     def retire(self, finished: Array) -> None:
         self._residuals, self._duals = self._residuals[~finished], self._duals[~finished]

@@ -104,7 +104,7 @@ class Problem:
             return Dual(operator, noise, matrix)
         if len(every) > _MOST_ROOTED:
             raise TooLargeError(
-                f"This needs a dense root of prior_covariance, and the limit is {_MOST_ROOTED:,} unknowns. {_MATRIX_FREE}"
+                f"This needs a dense root of prior_covariance, at most {_MOST_ROOTED:,} wide. {_MATRIX_FREE}"
             )
         return Rooted(operator, noise, matrix, _MATRIX_FREE)
 

@@ -27,7 +27,7 @@ class State(NamedTuple):
 
 
 class WorkingSet:
-    """Up to 2,000 members, their own block of AᴴA is held, at one product for each. Beyond that, variances are drawn."""
+    """Up to 2,000 members, their block of AᴴA is held, at one product each. Beyond that, variances are drawn."""
 
     def __init__(self, operator: Operator, y: Array, noise: float | None, rng: np.random.Generator) -> None:
         self.operator, self._y, self._rng, self._known = operator, y, rng, noise is not None
