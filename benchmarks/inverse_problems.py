@@ -126,7 +126,13 @@ class Sparse:
 
         def by_fista(eps):
             return lambda problem, count, callback=None: fista(
-                problem.A, problem.y, niter=min(count, 500), eps=eps, alpha=1 / problem.largest, tol=0, callback=callback
+                problem.A,
+                problem.y,
+                niter=min(count, 500),
+                eps=eps,
+                alpha=1 / problem.largest,
+                tol=0,
+                callback=callback,
             )[0]
 
         return {f"omp, {inner} inner": by_omp(inner) for inner in (2, 3, 5)} | {

@@ -24,6 +24,7 @@ class Explicit(Operator):
         self.entries = entries
         self.is_sparse = scipy.sparse.issparse(entries)
         self._by_precision = {is_single(entries.dtype): entries}
+        self._transposes: dict[bool, Any] = {}
 
     def _like(self, dtype: DTypeLike) -> Any:
         if is_single(dtype) not in self._by_precision:
@@ -41,7 +42,15 @@ class Explicit(Operator):
         return self._times(self._like(x.dtype), x)
 
     def backward(self, y: Array) -> Array:
-        return self._times(self._like(y.dtype).T, y.conj()).conj()
+        if self.entries.dtype.kind != "c":
+            return self._times(self._turned(y.dtype), y)
+        return self._times(self._turned(y.dtype), y.conj()).conj()
+
+    def _turned(self, dtype: DTypeLike) -> Any:
+        # SciPy builds a new object for each transpose, which costs more than a small product.
+        if is_single(dtype) not in self._transposes:
+            self._transposes[is_single(dtype)] = self._like(dtype).T
+        return self._transposes[is_single(dtype)]
 
     def gram_diagonal(self, weights: Array | None = None) -> Array:
         if weights is None:

@@ -13,6 +13,7 @@ from igops.arrays import Array, in_precision, squared_magnitude
 from igops.errors import InputError
 from igops.operators.base import Operator, as_operator
 from igops.operators.kernels import fused
+from igops.operators.kernels.held_squares import HeldSquares
 from igops.operators.kernels.plan import Factor, Plan, merged
 from igops.operators.kernels.squared_gram import SquaredGram
 
@@ -83,7 +84,7 @@ class KhatriRao(Operator):
         return Plan(self.factors, self.scale)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_plan"}
+        return {name: value for name, value in vars(self).items() if name not in ("_plan", "_squared")}
 
     def _apply(self, mode: int, x: Array) -> Array:
         result = self._plan.apply(mode, x)
@@ -113,11 +114,13 @@ class KhatriRao(Operator):
         return result
 
     @cached_property
-    def _squared(self) -> SquaredGram:
-        return SquaredGram(self.factors, self.scale)
+    def _squared(self) -> SquaredGram | HeldSquares | None:
+        if (on_grid := SquaredGram(self.factors, self.scale)).fits:
+            return on_grid
+        return HeldSquares(self.factors, self.scale) if HeldSquares.fits(len(self.scale)) else None
 
     def squared_gram(self, v: Array) -> Array:
-        if not self._squared.fits:
+        if self._squared is None:
             return super().squared_gram(v)
         return np.array([self._squared(row) for row in v]).reshape(v.shape)
 

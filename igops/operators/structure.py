@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from igops.arrays import Array, in_precision
+from igops.arrays import Array, in_precision, is_single
 from igops.checks import finite_array
 from igops.errors import InputError
 from igops.operators.base import Operator
 from igops.operators.composite import Blocks, Product
+from igops.operators.convolution import Convolution
 from igops.operators.diagonal import Diagonal
 from igops.operators.explicit import Explicit
 from igops.operators.khatri_rao import KhatriRao, product_type, side_by_side
@@ -26,6 +27,7 @@ from igops.operators.selection import Selection
 from igops.operators.trials import check_subclass
 
 _STOCK = ("pylops", "scipy")
+_LONG_FILTER = 128  # taps, under which pylops' direct sum over one vector is quicker than an FFT
 
 
 def convert(matrix: Any) -> Operator:
@@ -136,6 +138,26 @@ def _matrix(stock: Any) -> Operator:
     return Kronecker(operator, _identity(np.prod(stock.otherdims))) if stock.reshape else operator
 
 
+def _convolution(stock: Any) -> Operator:
+    """Read a filter that serves the whole array, if that gives what the stock operator does."""
+    inner = stock.Op if type(stock).__name__ == "Convolve1D" else stock
+    kernel, dims = getattr(inner, "h", None), tuple(stock.dims)
+    usable = isinstance(kernel, np.ndarray) and kernel.ndim == len(dims) and tuple(stock.dimsd) == dims
+    if (
+        usable
+        and kernel is not None
+        and kernel.size >= (_LONG_FILTER if len(dims) == 1 else 2)
+        and _as_its_class(inner)
+    ):
+        ours = Convolution(dims, finite_array("The filter", kernel), single=is_single(stock.dtype))
+        x = np.random.default_rng(0).standard_normal((1, stock.shape[1]))
+        pairs = (ours.forward(x), stock.matvec(x[0])), (ours.backward(x), stock.rmatvec(x[0]))
+        allowed = 1e-6 if is_single(kernel.dtype) else 1e-13
+        if all(np.linalg.norm(mine - theirs) <= allowed * np.linalg.norm(theirs) for mine, theirs in pairs):
+            return ours
+    return Opaque(stock)
+
+
 def _picked_entries(stock: Any) -> Operator:
     """Read an operator that only picks or reorders entries, by applying it to their numbers."""
     numbers = np.arange(stock.shape[1])
@@ -168,6 +190,9 @@ _READERS: dict[str, Callable[[Any], Operator]] = {
     "Zero": lambda stock: Explicit(scipy.sparse.csc_array(stock.shape, dtype=np.float32)),
     "Restriction": _picked_entries,
     "Transpose": _picked_entries,
+    "Convolve1D": _convolution,
+    "Convolve2D": _convolution,
+    "ConvolveND": _convolution,
     "Kronecker": _kronecker,
     "HStack": lambda stock: _stack(stock, down=False, across=True),
     "VStack": lambda stock: _stack(stock, down=True, across=False),

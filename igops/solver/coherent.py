@@ -9,6 +9,7 @@ import numpy as np
 from numba import njit
 
 from igops.arrays import Array
+from igops.operators.estimates import knows_norms
 from igops.splits import Model
 
 _COHERENT = 1.5
@@ -27,6 +28,11 @@ def tempered(model: Model, step: Array) -> Array | None:
     gain = _POWER * (np.log(model.rough_diagonal) + np.log(model.prior_variance))
     if model.coherence < _COHERENT:
         return None
+    own = model.rough_diagonal - 1 / model.prior_variance
+    if not knows_norms(model.operator) and np.ptp(own) <= 1e-6 * own.max():
+        # Coherent opaque operators, such as blurs and projections, mostly lose some direction among their strongest
+        # unknowns. Then nothing beats the prior's own scale, which is what LSQR's users apply.
+        return model.prior_variance
     return step * np.clip(np.exp(gain - gain.mean()), 1 / _MOST_GAIN, _MOST_GAIN)
 
 

@@ -118,7 +118,7 @@ class Accuracy(Goal):
         sizes = norms(residual) / batch.norm[snapshots]
         missed = sizes > self.tol[snapshots]
         stuck = stepper.floored[claimed] | self._gives_up(snapshots, missed)
-        needed = sizes * self.limit / np.maximum(self.errors[snapshots], 1e-300) / 2
+        needed = 0.8 * sizes * self.limit / np.maximum(self.errors[snapshots], 1e-300)
         hard = ~self.reached[snapshots] & (stuck | ~(needed >= self._least))
         if hard.any() and not bounds.tried and not (stepper.can_correct and bounds.is_sure):
             bounds.try_out()
