@@ -10,10 +10,11 @@ import sys
 from benchmarks.problems import source
 from benchmarks.reports import tables
 from benchmarks.reports.speed_estimator import iterations, sionna, snapshots
+from benchmarks.reports.speed_pylops import pylops
 from benchmarks.reports.speed_scaling import scaling
 from benchmarks.reports.speed_solver import operator, solve
 
-TABLES = {table.__name__: table for table in (operator, solve, iterations, snapshots, scaling, sionna)}
+TABLES = {table.__name__: table for table in (operator, solve, pylops, iterations, snapshots, scaling, sionna)}
 
 
 def main(*names: str) -> None:

@@ -1,40 +1,20 @@
 """``igops learn``."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from igops import mimo
 from igops.cli.facts import input_facts, statistics_facts, user_table
 from igops.cli.options import Holds, LayoutOptions, SystemOptions, Users, kinds_held
-from igops.cli.output import print_facts, print_table, progress, say
+from igops.cli.output import print_facts, print_table, progress, say, task_bar
 from igops.errors import InputError
 from igops.io import load_statistics, save_statistics
 from igops.io.inputs import open_input
 from igops.io.readers import open_source
 from igops.io.writers import check_writable
-
-
-@dataclass
-class _Watched:
-    """Moves the bar by one batch whenever learning asks for the next."""
-
-    values: Any
-    advance: Callable[[int], None]
-    done: int = 0
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.values.shape
-
-    def __getitem__(self, index: slice) -> Any:
-        self.advance((index.start or 0) - self.done)
-        self.done = index.start or 0
-        return self.values[index]
 
 
 def learn(
@@ -84,8 +64,8 @@ def learn(
         source = open_input(open_source(training), kinds_held(holds), described, uplink, **layout.keywords())
     check_writable(output, inputs=source.files)
     data = source.training(snapshots, clip=clip, normalize=not keep_scale)
-    with progress("Learning", data[source.holds].shape[0]) as advance:
-        data |= {source.holds: _Watched(data[source.holds], advance), "noise_variance": noise_variance}
+    with task_bar() as report:
+        data |= {"noise_variance": noise_variance, "progress": report}
         if earlier:
             statistics = earlier.update(weight=weight, **data)
         else:

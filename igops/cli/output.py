@@ -8,7 +8,15 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    ProgressColumn,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
 from rich.table import Table
 from rich.text import Text
 
@@ -62,13 +70,23 @@ def print_facts(facts: Iterable[tuple[str, object]]) -> None:
 @contextmanager
 def progress(description: str, total: int | None = None) -> Iterator[Callable[..., None]]:
     """Show a bar on stderr, if that is a terminal, and yield ``advance(steps=1)``."""
-    console = Console(stderr=True)
-    columns = [TextColumn("{task.description}", markup=False), BarColumn()]
-    columns += [MofNCompleteColumn(), TimeElapsedColumn()] if total else [TimeElapsedColumn()]
-    hidden = not console.is_terminal
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=hidden) as bar:
+    with _bar(*[MofNCompleteColumn()] * bool(total)) as bar:
         task = bar.add_task(plain(description), total=total)
         yield lambda steps=1: bar.advance(task, steps)
+
+
+@contextmanager
+def task_bar() -> Iterator[Callable[[str, float], None]]:
+    """Yield a ``progress`` callback for the library, which shows its present task as a bar."""
+    with _bar(TaskProgressColumn()) as bar:
+        task = bar.add_task("", total=1)
+        yield lambda name, share: bar.update(task, description=name, completed=share)
+
+
+def _bar(*counts: ProgressColumn) -> Progress:
+    console = Console(stderr=True)
+    columns = [TextColumn("{task.description}", markup=False), BarColumn(), *counts, TimeElapsedColumn()]
+    return Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal)
 
 
 @contextmanager

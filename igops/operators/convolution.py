@@ -67,7 +67,11 @@ class Convolution(Operator):
     def gram_diagonal(self, weights: Array | None = None) -> Array:
         if weights is None:
             return super().gram_diagonal()
-        return np.maximum(Convolution(self.dims, squared_magnitude(self._kernel), single=False).backward(weights), 0)
+        return np.maximum(self._of_squares.backward(weights), 0)
+
+    @cached_property
+    def _of_squares(self) -> "Convolution":
+        return Convolution(self.dims, squared_magnitude(self._kernel), single=False)
 
     def squared_gram(self, v: Array) -> Array:
         self._require_probing("IC-IGA's variance", 'Use split="ic-siga", which needs only products.')

@@ -29,16 +29,15 @@ def posterior_errors(problem: Problem, bounds: ErrorBounds, count: int, seed: Se
     rng, coordinates = np.random.default_rng(seed), problem.coordinates
     rows, size = (coordinates.operator if isinstance(coordinates, Dual) else problem.model.operator).shape
     draw = partial(_draw, problem, bounds)
-    with progress.task("Drawing"):
-        matrix = coordinates.covariance if isinstance(coordinates, Dual) else problem.model.prior_precision
-        if matrix is None:
-            root: Root = partial(np.multiply, problem.model.prior_variance**-0.5)
-        else:
-            trial = (gaussian(np.random.default_rng(0), (1, length), real=real) for length in (rows, size))
-            root = _root(matrix, partial(draw, *trial))
-        for part in blocks(count, rows + size, entries=min(2**20, 2**23 // min(size, 256))):
-            yield draw(*(gaussian(rng, (part.stop - part.start, length), real=real) for length in (rows, size)), root)
-            progress.advance(part.stop / count)
+    matrix = coordinates.covariance if isinstance(coordinates, Dual) else problem.model.prior_precision
+    if matrix is None:
+        root: Root = partial(np.multiply, problem.model.prior_variance**-0.5)
+    else:
+        trial = (gaussian(np.random.default_rng(0), (1, length), real=real) for length in (rows, size))
+        root = _root(matrix, partial(draw, *trial))
+    for part in blocks(count, rows + size, entries=min(2**20, 2**23 // min(size, 256))):
+        yield draw(*(gaussian(rng, (part.stop - part.start, length), real=real) for length in (rows, size)), root)
+        progress.advance(part.stop / count)
 
 
 def _root(matrix: Operator, draw: Callable[[Root], Array]) -> Root:

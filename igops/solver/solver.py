@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from igops.arrays import Array, Seed
 from igops.checks import whole_number
 from igops.errors import InputError
-from igops.progress import Progress, reporting
+from igops.progress import Progress, reporting, task
 from igops.solver.bounds import ErrorBounds
 from igops.solver.conjugate_gradients import ConjugateGradients
 from igops.solver.draws import posterior_errors
@@ -160,7 +160,7 @@ class Solver:
         count, batch = whole_number("count", count), self._problem.measurements(y)
         if len(batch.y) != 1:
             raise InputError(f"sample takes one snapshot, and y has {len(batch.y)}. Call it for each.")
-        with reporting(self._progress):
+        with reporting(self._progress), task("Drawing"):
             mean = self.solve(y).mean
             bounds = self._prepare(batch.problem)[1]
             errors = posterior_errors(batch.problem, bounds, count, seed, real=np.isrealobj(batch.y))

@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pylops
 import pytest
+import scipy.linalg
 import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,8 +12,9 @@ from hypothesis import strategies as st
 from igops import InputError, limit_threads
 from igops.operators import Diagonal, KhatriRao, Kronecker, PartialDFT, Selection, ZadoffChu
 from igops.operators.kernels.families import find_families, kronecker_rows
+from igops.operators.kernels.held_squares import HeldSquares
 from tests.operators.answers import check_answers, close
-from tests.reference import randn
+from tests.reference import gap, randn
 
 seeds, sizes = st.integers(0, 2**32), st.integers(1, 9)
 dtypes = st.sampled_from([np.complex128, np.complex64])
@@ -168,3 +170,11 @@ def test_a_dense_steering_matrix_is_factored_only_if_it_is_a_product(flaw, rng):
     assert (kronecker_rows(steering) is None) == bool(flaw)
     right, kept = randn(rng, 3, 4), rng.permutation(156 * 4)[:400]
     check(Kronecker(steering, right) @ Selection(156 * 4, kept), np.kron(steering, right)[:, kept], 0)
+
+
+@pytest.mark.parametrize("delays", [5, 2600])
+def test_squares_that_are_held_are_those_of_the_gram_matrix(rng, delays):
+    factors = [(randn(rng, 6, 2600), np.arange(2600)), (randn(rng, 7, delays), rng.integers(delays, size=2600))]
+    scale, v = randn(rng, 2600), rng.random(2600)
+    dense = scipy.linalg.khatri_rao(*(matrix[:, index] for matrix, index in factors)) * scale
+    assert gap(HeldSquares(factors, scale)(v), np.abs(dense.conj().T @ dense) ** 2 @ v) < 1e-5

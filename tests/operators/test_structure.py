@@ -169,8 +169,7 @@ def test_a_wrong_adjoint_is_named_even_inside_a_composition(rng, adjoint):
     [
         (LinearOperator((2, 2), lambda x: x), "no adjoint"),
         (LinearOperator((2, 2), lambda x: x + 1, lambda y: y), "not linear"),
-        (LinearOperator((2, 2), np.conj, np.conj, dtype=complex), "not linear"),
-        (pylops.signalprocessing.FFT(4, real=True), "not linear"),
+        (LinearOperator((2, 2), np.abs, np.abs, dtype=complex), "not linear"),
         (LinearOperator((2, 2), lambda x: x * np.nan, lambda y: y), "NaN"),
         (np.ones(3), "2-D"),
         ("matrix", "must hold numbers"),
@@ -182,12 +181,11 @@ def test_unusable_operators_are_named(operator, words):
         as_operator(operator)
 
 
-def test_a_large_opaque_operator_needs_its_column_norms(rng):
+def test_a_large_opaque_operator_needs_no_help_and_may_be_given_its_norms(rng):
     gains = rng.uniform(1, 2, 50_000)
     A = SimpleNamespace(shape=(50_000, 50_000), matvec=lambda x: gains * x, rmatvec=lambda y: gains * y)
     y, model = randn(rng, 50_000), {"prior_variance": 2.0, "noise_variance": 0.5}
-    with pytest.raises(igops.TooLargeError, match="column_norms"):
-        igops.solve(A, y, **model)
+    assert gap(igops.solve(A, y, **model).mean, 2 * gains * y / (2 * gains**2 + 0.5)) < 1e-8
     with pytest.raises(igops.InputError, match="not their squares"):
         Opaque(A, column_norms=gains**2)
     known = Opaque(A, column_norms=gains)

@@ -126,7 +126,7 @@ def test_single_precision_is_kept_and_its_limit_is_said(rng):
         ({"prior_variance": 1j}, "complex"),
         ({"noise_variance": 0}, "noise_variance is zero"),
         ({"noise_variance": np.inf}, "infinity"),
-        ({"split": "siga"}, "Choose iga, ic-iga, ic-siga"),
+        ({"split": "sigma"}, "Choose iga, siga, ic-iga, ic-siga"),
         ({"split": igops.IGA}, "Pass an instance"),
         ({"split": igops.BlockIC([[12]])}, "must lie in 0 to 11"),
         ({"damping": 0}, "damping must be"),

@@ -1,7 +1,7 @@
 """Channel estimates, and their expected error, from received pilots and learned statistics."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -28,7 +28,7 @@ _MEASURED_SNAPSHOTS = 32
 _ERROR_DRAWS, _FEW_DRAWS = 16, 4
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ChannelEstimate:
     """What ``ChannelEstimator.estimate`` returns.
 
@@ -51,7 +51,7 @@ class ChannelEstimate:
     iterations: int
     status: str
     method: str
-    _expected_error: Callable[[], Array] | None = field(default=None, repr=False)
+    _expected_error: Callable[[], Array] | None = None
 
     @cached_property
     def expected_error(self) -> Array:
@@ -61,6 +61,13 @@ class ChannelEstimate:
         so it is found when it is first read.
         """
         return np.full(self.channels.shape[:-2], np.nan) if self._expected_error is None else self._expected_error()
+
+    def __repr__(self) -> str:
+        effort = f" after {self.iterations} iterations" if self.iterations else ""
+        return (
+            f"<ChannelEstimate: channels {self.channels.shape} {self.channels.dtype}, noise variance "
+            f"{self.noise_variance:.3g}, {self.method} {self.status}{effort}>"
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {"expected_error": self.expected_error} | vars(self) | {"_expected_error": None}
@@ -112,6 +119,9 @@ class ChannelEstimator:
         self._solvers: dict[tuple[float, bytes], PreparedSolver] = {}
         self._grids: dict[bytes, DiffusePart] = {}
         self._errors: dict[tuple[float, bytes, int], tuple[Array, Array, Array]] = {}
+
+    def __repr__(self) -> str:
+        return f"<ChannelEstimator for {self.statistics!r}>"
 
     def estimate(
         self,

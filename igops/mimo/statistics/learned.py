@@ -17,6 +17,7 @@ from igops.mimo.statistics.learning import add_to_prior, learn_prior
 from igops.mimo.statistics.prior import Prior
 from igops.mimo.system.pilots import pilot_matrix
 from igops.mimo.system.uplink import Uplink, beam_support, complex_dtype
+from igops.progress import Progress, reporting, task
 from igops.resources import require_memory
 
 KINDS = ("paper", "beams", "columns")
@@ -140,6 +141,7 @@ class Statistics:
         pilots: Any = None,
         noise_variance: float | None = None,
         weight: float | None = None,
+        progress: Progress | None = None,
     ) -> "Statistics":
         """Return these statistics with new snapshots taken in. The arguments are those of ``learn``.
 
@@ -151,7 +153,8 @@ class Statistics:
         share = finite_array("weight", recording.snapshots / snapshots if weight is None else weight)
         if share.ndim or np.iscomplexobj(share) or not 0 < share <= 1:
             raise InputError(f"weight must be one number above 0 and at most 1, not {weight!r}.")
-        prior, noise = add_to_prior(self._prior, recording, self.kind, limit, noise_variance, float(share))
+        with reporting(progress), task("Learning"):
+            prior, noise = add_to_prior(self._prior, recording, self.kind, limit, noise_variance, float(share))
         return Statistics(prior, self.kind, snapshots, noise or self.noise_variance, limit)
 
     def to_arrays(self) -> dict[str, Array]:
@@ -247,6 +250,7 @@ def learn(
     kind: str = "auto",
     noise_variance: float | None = None,
     columns_per_user: int | None = None,
+    progress: Progress | None = None,
 ) -> Statistics:
     """Learn the users' statistics from training snapshots: either ``channels`` or ``received``.
 
@@ -271,6 +275,8 @@ def learn(
         Of the training snapshots. If left out, it is measured in them.
     columns_per_user
         The most unknowns that a user may have: 200 for ``"paper"``, and otherwise 800.
+    progress
+        Called with the task's name and the share of it that is done.
     """
     if not isinstance(uplink, Uplink):
         raise InputError(f"uplink must be an igops.Uplink, not a {type(uplink).__name__}.")
@@ -280,7 +286,8 @@ def learn(
     limit = _COLUMNS_PER_USER[kind] if columns_per_user is None else columns_per_user
     limit = whole_number("columns_per_user", limit)
     recording = _recording(uplink, channels, received, pilots)
-    prior, noise = learn_prior(uplink, recording, kind, limit, noise_variance, None)
+    with reporting(progress), task("Learning"):
+        prior, noise = learn_prior(uplink, recording, kind, limit, noise_variance, None)
     if not len(prior.variance):
         raise InputError(f"{recording.name} holds no signal to learn from. Check the data and the pilots.")
     if len(silent := np.setdiff1d(np.arange(uplink.users), prior.owner)):

@@ -11,22 +11,24 @@ from igops.resources import available_memory
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 _MOST_BYTES = 2**30
+_MOST_IN_DOUBLE = 2560  # columns, whose squares take 26 MB and so stay in a large cache
 
 
 class HeldSquares:
-    """The squared correlations between columns, in single precision. They are summed in double."""
+    """The squared correlations between columns, in single precision if there are many. Sums are in double."""
 
     def __init__(self, factors: Sequence[Factor], scale: Array) -> None:
         size, self._power, units = len(scale), squared_magnitude(scale), []
+        real, whole = ("d", "D") if size <= _MOST_IN_DOUBLE else ("f", "F")
         for matrix, index in factors:
             energy = squared_magnitude(in_precision(matrix, float)).sum(axis=0)
             self._power = self._power * energy[index]
-            units.append(((matrix / np.sqrt(np.where(energy > 0, energy, 1))).T.astype(np.complex64, "C"), index))
+            units.append(((matrix / np.sqrt(np.where(energy > 0, energy, 1))).T.astype(whole, "C"), index))
         # A factor in which most columns are distinct is multiplied out in the product's own order.
         units = [(unit[index], None) if 2 * len(unit) > size else (unit, index) for unit, index in units]
         self._parts, self._blocks = list(blocks(size, size, entries=2**19)), []
         for part in self._parts:
-            block = np.ones((part.stop - part.start, part.stop), np.float32)
+            block = np.ones((part.stop - part.start, part.stop), real)
             for unit, index in units:
                 if index is None:
                     _multiply(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from igops import progress
 from igops.arrays import squared_magnitude
 from igops.errors import InputError
 from igops.mimo.receiver.snapshots import SnapshotReader, one_variance
@@ -44,13 +45,14 @@ def learn_prior(
     seen, noise_sum = 0, 0.0
     for values, pilots in recording.batches():
         known = priors[0] if priors else old
-        if recording.name == "channels":
-            prior = learn_from_channels(uplink, values, kind, limit, given, known)
-        else:
-            # The products are small, and BLAS's spinning threads would take cores from our own.
-            with serial_blas():
-                prior, noise = learn_from_received(uplink, values, pilots, kind, given, known)
-            noise_sum += noise * len(values)
+        with progress.part(seen / recording.snapshots, (seen + len(values)) / recording.snapshots):
+            if recording.name == "channels":
+                prior = learn_from_channels(uplink, values, kind, limit, given, known)
+            else:
+                # The products are small, and BLAS's spinning threads would take cores from our own.
+                with serial_blas():
+                    prior, noise = learn_from_received(uplink, values, pilots, kind, given, known)
+                noise_sum += noise * len(values)
         seen += len(values)
         priors = [(merge(priors[0], prior, len(values) / seen) if priors else prior).strongest(limit)]
     return priors[0], noise_sum / seen or None

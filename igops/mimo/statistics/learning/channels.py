@@ -42,7 +42,7 @@ def learn_from_channels(
         known = None if old is None else old.of_users(user).scaled(1 / power)
         return _user_prior(band, user, values, noise, max(limit, _WORKING_COLUMNS), known).scaled(power)
 
-    return Prior.join(in_parallel(one_user, range(uplink.users), uplink.antennas >= 32))
+    return Prior.join(in_parallel(one_user, range(uplink.users), uplink.antennas >= 32, counted=True))
 
 
 def _usable(uplink: Uplink, channels: Array) -> tuple[Band, Array]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from igops import progress
 from igops.arrays import Array
 from igops.errors import InputError
 from igops.mimo.receiver.calibration import ArrayResponse
@@ -90,11 +91,12 @@ def learn_in_noise(
     guess, parts, levels = guess.strongest(_GUESSED_COLUMNS), [], []
     response = ArrayResponse.find(uplink.array, *_strong_paths(guess, values, pilots, groups, noises))
     waves = response.waves()
-    for (users, tones), noise in zip(groups, noises, strict=True):
+    for place, ((users, tones), noise) in enumerate(zip(groups, noises, strict=True)):
         noise = noise if given is None else replace(noise, level=level)
         least = noise.level / 4 if given is None else level  # the blind measure errs upward
         group = TrainingGroup(windows, users, tones, values[..., tones], pilots, noise, least)
-        prior, found = separate(group, guess.of_users(users), waves)
+        with progress.part(place / len(groups), (place + 1) / len(groups)):
+            prior, found = separate(group, guess.of_users(users), waves)
         parts.append(prior)
         levels.append(found)
     return Prior.join(parts), float(np.average(levels, weights=[len(tones) for _, tones in groups])), windows, response

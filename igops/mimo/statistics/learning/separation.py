@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from igops import progress
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.receiver.noise import NoiseShape, hermitian_power
 from igops.mimo.receiver.snapshots import mean_power
@@ -43,6 +44,9 @@ _ROUGH, _BETTER, _FINAL = _Effort(200, 8, False), _Effort(260, 10, True), _Effor
 _MOST_REPEATS = 4
 _SETTLED = 0.02  # the share by which a round must lower the residual for another to follow
 _WEAK = 0.02  # of the strongest user's power. Such a user's paths show only once the others are well cancelled.
+# The share of the data's dimensions that the paths absorb, above which users are slow to part. On built-in channels,
+# 24 users of 128 antennas give 0.25 and gain nothing from more rounds, while 36 give 0.42 and gain 9 dB.
+_CROWDED = 0.35
 _FLOOR = 3e-5  # of a cell's power, below which nothing is learned however little the noise
 _TRACE = 1e-3
 _MOST_EXACT = 5000  # modes
@@ -50,7 +54,8 @@ _MOST_EXACT = 5000  # modes
 
 def separate(group: TrainingGroup, guess: Prior, waves: Array) -> tuple[Prior, float]:
     """Return the users' prior and the noise level, from a rough prior. ``waves`` is (antenna, wave)."""
-    last = _rounds(group, guess, waves, retime=True)
+    with progress.part(0, 0.95):
+        last = _rounds(group, guess, waves, retime=True)
     # Tones that paths could not fit have passed for spurs, so the noise's first shape serves for steady forms.
     plain = replace(last.group, noise=replace(group.noise, level=last.group.noise.level))
     steady, rest = take_steady(plain, last.prior, last.cells, last.joint, last.noise)
@@ -59,25 +64,29 @@ def separate(group: TrainingGroup, guess: Prior, waves: Array) -> tuple[Prior, f
     still = np.array([part.owner[0] for part in steady])
     # A user who has stood still may move again, so a trace of its paths stays.
     trace = last.prior.of_users(still).scaled(_TRACE)
-    last = _rounds(
-        rest, Prior.join([last.prior.of_users(np.setdiff1d(group.users, still)), trace]), waves, retime=False
-    )
+    moving = last.prior.of_users(np.setdiff1d(group.users, still))
+    with progress.part(0.95, 1):
+        last = _rounds(rest, Prior.join([moving, trace]), waves, retime=False)
     return Prior.join([*steady, trace, last.prior]), last.group.noise.level
 
 
 def _rounds(group: TrainingGroup, prior: Prior, waves: Array, *, retime: bool) -> _Round:
-    def after(last: _Round, effort: _Effort) -> _Round:
-        return _round(last.group, last.prior, waves, effort, list(last.group.shifts) if retime else [])
+    def after(last: _Round, effort: _Effort, start: float, stop: float) -> _Round:
+        with progress.part(start, stop):
+            return _round(last.group, last.prior, waves, effort, list(last.group.shifts) if retime else [])
 
-    last = _round(group, prior, waves, _ROUGH, list(group.users) if retime else [])
-    for _ in range(_MOST_REPEATS):
-        before, last = last.left, after(last, _BETTER)
+    with progress.part(0, 0.2):
+        last = _round(group, prior, waves, _ROUGH, list(group.users) if retime else [])
+    crowded = False
+    for repeat in range(_MOST_REPEATS):
+        before, last = last.left, after(last, _BETTER, 0.6 - 0.4 / 2**repeat, 0.6 - 0.2 / 2**repeat)
         power = last.prior.user_power[np.unique(last.prior.owner)]
-        if last.group.is_fixed and not np.any(power < _WEAK * power.max(initial=0)):
+        crowded = crowded or last.joint.absorbed > _CROWDED
+        if last.group.is_fixed and not crowded and not np.any(power < _WEAK * power.max(initial=0)):
             break
         if last.left > (1 - _SETTLED) * before and last.added <= len(group.users) / 8:
             break
-    return after(last, _FINAL)
+    return after(last, _FINAL, 0.6, 1)
 
 
 def _round(group: TrainingGroup, prior: Prior, waves: Array, effort: _Effort, retimed: list[int]) -> _Round:
@@ -92,7 +101,8 @@ def _round(group: TrainingGroup, prior: Prior, waves: Array, effort: _Effort, re
     sent = group.sent()
     fitted = in_parallel(partial(_refit, group, cells, joint, sent, effort), range(len(cells)), group.is_large)
     views = _views(group, [cell for cell, _ in fitted], joint, values, sent, effort)
-    parts = in_parallel(partial(_fit, waves, effort), views, group.is_large)
+    with progress.part(0.4, 1):
+        parts = in_parallel(partial(_fit, waves, effort), views, group.is_large, counted=True)
     lost = np.zeros(uplink.users)
     for cell, energy in fitted:
         lost[cell.user] += energy / (cell.band.energy * uplink.antennas)

@@ -2,16 +2,23 @@
 
 import threading
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
+from igops import progress
 from igops.resources import serial_blas, share
 
 _Result = TypeVar("_Result")
 _thread = threading.local()
 
 
-def in_parallel(task: Callable[[Any], _Result], items: Iterable[Any], large: bool) -> list[_Result]:
-    """Return ``task`` of each item. Unless the tasks are ``large``, one thread does them all."""
+def in_parallel(
+    task: Callable[[Any], _Result], items: Iterable[Any], large: bool, *, counted: bool = False
+) -> list[_Result]:
+    """Return ``task`` of each item. Unless the tasks are ``large``, one thread does them all.
+
+    ``counted`` tasks make up all the progress of the block around them.
+    """
     if getattr(_thread, "busy", False):  # the threads are already shared out
         return [task(item) for item in items]
     items, results = list(items), {}
@@ -21,7 +28,8 @@ def in_parallel(task: Callable[[Any], _Result], items: Iterable[Any], large: boo
         _thread.busy = True
         try:
             for index in waiting:
-                results[index] = task(items[index])
+                with progress.part(index / len(items), (index + 1) / len(items)) if counted else nullcontext():
+                    results[index] = task(items[index])
         finally:
             _thread.busy = False
 
