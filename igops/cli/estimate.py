@@ -20,7 +20,7 @@ from igops.mimo import ChannelEstimator
 
 # Longer recordings get the solver of this length, so that memory does not grow with the recording.
 _PLANNED_SNAPSHOTS = 200
-_SPLITS = ("ic-siga", "ic-iga", "iga", "mmse")
+_SPLITS = ("ic-siga", "ic-iga", "iga", "siga", "mmse")
 
 
 def estimate(
@@ -34,7 +34,7 @@ def estimate(
         float | None, typer.Option(metavar="POWER", help="Linear, for each entry. Default: measured.")
     ] = None,
     split: Annotated[
-        str | None, typer.Option(metavar="NAME", help="ic-siga, ic-iga, iga or mmse. Default: the fastest route.")
+        str | None, typer.Option(metavar="NAME", help="ic-siga, ic-iga, iga, siga or mmse. Default: the fastest.")
     ] = None,
     damping: Annotated[
         float | None, typer.Option(metavar="STEP", help="Run the paper's plain iteration with this step.")

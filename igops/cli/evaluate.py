@@ -24,7 +24,7 @@ def _option(panel: str, help: str, metavar: str | None = None, *names: str) -> A
 
 
 _GRID, _PROTOCOL, _SOLVER, _RUN, _OUTPUT = "Grid", "Learning and scoring", "Solver", "Running", "Output"
-_SPLIT_HELP = "auto (default), ic-siga, ic-iga, iga, module:Class, or a baseline: ls, mmse, gamp. Repeatable."
+_SPLIT_HELP = "auto (default), ic-siga, ic-iga, iga, siga, module:Class, or a baseline: ls, mmse, gamp. Repeatable."
 
 Channels = Annotated[
     str | None,
