@@ -8,21 +8,24 @@ import scipy.fft
 
 from igops.arrays import Array, float_type, in_precision, is_single, squared_magnitude
 from igops.operators.base import Operator
+from igops.operators.kernels.short_filter import correlate
 from igops.resources import thread_count
 
 _THREADED = 2**16  # entries, whose transform repays a second thread
+_SHORT = 128  # real taps, up to which a plain sum is quicker than FFTs
 
 
 class Convolution(Operator):
-    """Convolve an array of shape ``dims`` with a centred ``kernel`` of as many axes, by FFT."""
+    """Convolve an array of shape ``dims`` with a centred ``kernel`` of as many axes."""
 
     probed = False
-    gains_from_single = True
 
     def __init__(self, dims: tuple[int, ...], kernel: Array, *, single: bool) -> None:
         super().__init__((math.prod(dims), math.prod(dims)), float_type(single=single, real=np.isrealobj(kernel)))
         self.dims = self.dimsd = dims
         self._kernel, self._real = in_precision(kernel, float), np.isrealobj(kernel)
+        self._short = self._real and kernel.size <= _SHORT
+        self.gains_from_single = not self._short
         self._axes = [axis + 1 for axis, length in enumerate(kernel.shape) if length > 1]
         # Half a kernel of zeros keeps the wrapped ends out of the part that is kept.
         self._sizes = [
@@ -52,6 +55,12 @@ class Convolution(Operator):
     def _apply(self, x: Array, adjoint: bool) -> Array:
         if self._real and np.iscomplexobj(x):
             return self._apply(x.real, adjoint) + 1j * self._apply(x.imag, adjoint)
+        if self._short:
+            kernel, before = (
+                self._kernel if adjoint else np.flip(self._kernel),
+                [(n - adjoint) // 2 for n in self._kernel.shape],
+            )
+            return correlate(x.reshape(len(x), *self.dims), kernel, before).reshape(x.shape)
         workers = thread_count() if x.size >= _THREADED else 1
         spectrum = self._there(x.reshape(len(x), *self.dims), self._sizes, self._axes, workers=workers)
         spectrum *= self._spectra[adjoint, is_single(x.dtype)]

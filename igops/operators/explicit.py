@@ -10,6 +10,9 @@ from numpy.typing import DTypeLike
 from igops.arrays import Array, blocks, in_precision, is_single, squared_magnitude
 from igops.errors import InputError
 from igops.operators.base import Operator
+from igops.operators.kernels.sparse_gram import SparseGram
+
+_LARGE = 2**18  # entries of a sparse matrix, which no longer stay in a core's cache
 
 
 class Explicit(Operator):
@@ -25,6 +28,7 @@ class Explicit(Operator):
         self.is_sparse = scipy.sparse.issparse(entries)
         self._by_precision = {is_single(entries.dtype): entries}
         self._transposes: dict[bool, Any] = {}
+        self._grams: dict[bool, SparseGram] = {}
 
     def _like(self, dtype: DTypeLike) -> Any:
         if is_single(dtype) not in self._by_precision:
@@ -45,6 +49,14 @@ class Explicit(Operator):
         if self.entries.dtype.kind != "c":
             return self._times(self._turned(y.dtype), y)
         return self._times(self._turned(y.dtype), y.conj()).conj()
+
+    def gram(self, x: Array) -> Array:
+        if not (self.is_sparse and len(x) == 1 and self.entries.nnz >= _LARGE):
+            return super().gram(x)
+        if is_single(x.dtype) not in self._grams:
+            self._grams[is_single(x.dtype)] = SparseGram(self._like(x.dtype))
+        vector = np.ascontiguousarray(x[0], np.promote_types(x.dtype, "F") if self.dtype.kind == "c" else None)
+        return self._grams[is_single(x.dtype)](vector)[None]
 
     def _turned(self, dtype: DTypeLike) -> Any:
         # SciPy builds a new object for each transpose, which costs more than a small product.

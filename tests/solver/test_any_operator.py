@@ -3,6 +3,7 @@
 import numpy as np
 import pylops
 import pytest
+import scipy.sparse
 from pylops.signalprocessing import FFT, Convolve1D, Convolve2D, ConvolveND, Shift
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -93,6 +94,7 @@ CONVOLUTIONS = {
     "off centre": lambda rng: Convolve1D((12, 3), randn(rng, 4, real=True), offset=0, axis=0),
     "image": lambda rng: Convolve2D((9, 12), randn(rng, 3, 6, real=True), offset=(2, 1)),
     "complex": lambda rng: Convolve2D((8, 7), randn(rng, 3, 3), offset=(1, 1), dtype=complex),
+    "wide image": lambda rng: Convolve2D((14, 15), randn(rng, 13, 11, real=True), offset=(6, 5)),
     "volume": lambda rng: ConvolveND((4, 5, 6), randn(rng, 3, 3, real=True), offset=(1, 1), axes=(0, 2)),
 }
 
@@ -120,3 +122,14 @@ def test_each_split_runs_on_a_convolution(rng, split):
 def test_the_benchmark_problems_are_solved(kind):
     problem = pose(kind, 24)
     assert gap(problem.by_igops(), problem.answer()) < (1e-6 if isinstance(problem, Gaussian) else 0.03)
+
+
+@pytest.mark.parametrize("entries", ["d", "D"])
+@pytest.mark.parametrize("vector", ["f", "d", "D"])
+def test_the_gram_product_of_a_large_sparse_matrix_is_the_dense_one(rng, entries, vector):
+    dense = randn(rng, 1500, 400, real=entries == "d") * (rng.random((1500, 400)) < 0.5)
+    dense[[0, 700, -1]] = 0
+    x = randn(rng, 1, 400, real=vector != "D").astype(vector)
+    wanted = dense.conj().T @ (dense @ x[0])
+    found = as_operator(scipy.sparse.csr_array(dense)).gram(x)[0]
+    assert np.linalg.norm(found - wanted) < 100 * np.finfo(vector).eps * np.linalg.norm(wanted)

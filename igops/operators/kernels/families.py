@@ -45,7 +45,7 @@ def find_families(matrix: Array) -> Families:
     family, frequency, scale = np.full(columns, -1), np.zeros(columns), np.ones(columns, np.complex128)
     modulations: list[Array] = []
     size = 1
-    left = np.arange(columns)
+    left = _with_a_twin(matrix, rounding)
     for _ in range(_MAX_ATTEMPTS):
         if len(left) < 8:
             break
@@ -70,6 +70,15 @@ def find_families(matrix: Array) -> Families:
         left = np.setdiff1d(left[1:], members, assume_unique=True)
     bins = np.rint(frequency * size).astype(np.intp) % size
     return Families(size, np.array(modulations, np.complex128).reshape(-1, rows), family, bins, scale)
+
+
+def _with_a_twin(matrix: Array, rounding: float) -> Array:
+    """Return the columns whose magnitudes may be in proportion to another's, as those of a family are."""
+    sizes = np.abs(matrix)
+    marks = np.random.default_rng(0).random(len(matrix)) @ sizes / np.maximum(sizes.sum(axis=0), 1e-300)
+    order = np.argsort(marks)
+    close = np.diff(marks[order]) <= 4 * len(matrix) * rounding
+    return np.sort(order[np.r_[close, False] | np.r_[False, close]])
 
 
 def _candidates(matrix: Array, among: Array, base: Array) -> tuple[Array, Array, int]:
