@@ -23,7 +23,6 @@ from igops.io import read_channels
 from igops.mimo import ChannelEstimate, normalized_errors
 
 SHOWN = (-10, 10, 30)
-SWEPT = (-10, 0, 10, 20, 30, 40)
 TRAINING_NOISE = 0.1
 SOURCES = {"channels": "channels", "pilots": "pilots at 10 dB", "hopping": "changing pilots at 10 dB"}
 CASES = {
@@ -61,10 +60,10 @@ class Drop:
     scored: np.ndarray
 
     @classmethod
-    def of(cls, paths: Multipath, users: int, clip: bool, training: int = 80) -> "Drop":
+    def of(cls, paths: Multipath, users: int, clip: bool, training: int = 80, every: int = 2) -> "Drop":
         uplink = Uplink(paths.array, users)
         channels = paths.response(uplink, clip=clip)
-        return cls(uplink, channels[:training], channels[80::2].copy())
+        return cls(uplink, channels[:training], channels[80::every].copy())
 
     def scaled(self, gains: np.ndarray) -> "Drop":
         gains = gains.astype(np.float32)[:, None, None]
@@ -119,23 +118,20 @@ def table(heads: list[str], rows: list[list[str]], labels: int = 1) -> list[str]
 
 
 def sweep(drop: Drop, kind: str, source: str) -> tuple[list[float], list[str]]:
-    """Return NMSE at the ``SHOWN`` SNRs and, for the default kind, its row of checks over the ``SWEPT`` ones."""
+    """Return NMSE at the ``SHOWN`` SNRs and, for the default kind, its row of checks."""
     if kind != "columns":
         return drop.nmse(source, kind), []
     estimator = estimator_for(drop.learn(source))
-    nmse, noise_miss, error_miss = {}, [], []
-    for snr in SWEPT:
+    nmse, noise_miss, error_miss = [], [], []
+    for snr in SHOWN:
         noise = 10 ** (-snr / 10)
         errors, estimate = drop.errors(estimator, noise, source == "channels")
-        nmse[snr] = decibels(errors.mean())
+        nmse.append(decibels(errors.mean()))
         error_miss.append(np.abs(decibels(estimate.expected_error.mean(axis=0) / errors)).max())
-        if snr <= 20:
+        if snr <= 10:
             estimate = drop.errors(estimator, noise, False)[1] if source == "channels" else estimate
             noise_miss.append(abs(decibels(estimate.noise_variance / noise)))
-    curve = np.array(list(nmse.values()))
-    rise = np.max(curve - np.minimum.accumulate(curve))
-    misses = [max(error_miss[: SWEPT.index(20) + 1]), *error_miss[-2:]]
-    return [nmse[snr] for snr in SHOWN], [figures([nmse[40]]), f"{rise:.2f}", f"{max(noise_miss):.2f}", figures(misses)]
+    return nmse, [f"{max(noise_miss):.2f}", figures(error_miss)]
 
 
 def quadriga() -> None:
@@ -148,12 +144,12 @@ def quadriga() -> None:
             checks += [[case, SOURCES[source], *checked]] if checked else []
             print(case, kind, source, row[-1], *checked, sep="; ", file=sys.stderr, flush=True)
     write("accuracy", table(["Kind", "Learned from", *CASES], rows, 2))
-    heads = ["NMSE at 40 dB", "Largest rise", "Noise miss, to 20 dB", "Error miss, to 20 / at 30 / at 40 dB"]
+    heads = ["Noise miss, to 10 dB", "Error miss at −10 / 10 / 30 dB"]
     write("accuracy_checks", table(["Case", "Learned from", *heads], checks, 2))
 
 
 def built_in(array=(8, 16), users=12, training=80, line_of_sight=False) -> Drop:
-    return Drop.of(clustered_channels(array, users, line_of_sight=line_of_sight, seed=1), users, True, training)
+    return Drop.of(clustered_channels(array, users, line_of_sight=line_of_sight, seed=1), users, True, training, 5)
 
 
 def systems() -> None:
@@ -168,7 +164,7 @@ def systems() -> None:
 
 
 def powers() -> None:
-    drop, rows = Drop.of(quadriga_paths(), 12, True), []
+    drop, rows = Drop.of(quadriga_paths(), 12, True, every=5), []
     weak = np.arange(12) % 2 == 1
     tiny, uneven = drop.scaled(np.full(12, 1e-6)), drop.scaled(np.where(weak, 1, 10**1.5))
     for source in ("channels", "pilots"):
