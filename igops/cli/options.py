@@ -50,8 +50,8 @@ class SystemOptions:
     ] = None
     subcarrier_order: Annotated[str | None, _system("ascending (default), centered or fft.", "ORDER")] = None
     subcarrier_spacing: Annotated[float | None, _system("In hertz. Default: 30000.", "HZ")] = None
-    fft_size: Annotated[int | None, _system("Default: 2048.", "N")] = None
-    cyclic_prefix: Annotated[int | None, _system("In samples. Default: 144.", "N")] = None
+    fft_size: Annotated[int | None, _system("Default: 2048, doubled until the subcarriers fit.", "N")] = None
+    cyclic_prefix: Annotated[int | None, _system("In samples. Default: 144, doubled with that default.", "N")] = None
     fine_factors: Annotated[str | None, _system("Grid oversampling. Default: 2,2,2.", "R,C,D")] = None
     users_per_root: Annotated[int | None, _system("Users who share a Zadoff-Chu root.", "N")] = None
     srs_comb: Annotated[int | None, _system("Use 5G sounding signals on this comb: 2, 4 or 8.", "N")] = None

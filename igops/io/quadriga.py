@@ -170,6 +170,15 @@ def _position(link: Link, antennas: int) -> Array | None:
     return first if np.isfinite(first).all() else None
 
 
+def _number(link: Link, name: str) -> float | None:
+    """Return the variable beside a link, if it is one finite number that is not negative."""
+    found = link.neighbours.get(name)
+    if not found or math.prod(found.shape) != 1 or found.dtype.kind not in "iuf":
+        return None
+    value = float(found.read().item())
+    return value if 0 <= value < math.inf else None
+
+
 def _layout(link: Link, array: PlanarArray | None, order: str | None) -> tuple[PlanarArray, Array]:
     if layout := antenna_layout(link.neighbours, array, order):
         return layout
@@ -191,7 +200,7 @@ def read_links(
 ) -> Multipath:
     """Read each link as one user, with the antennas in our order."""
     gains: list[Array] = []
-    delays, positions = [], []
+    delays, positions, speeds, intervals = [], [], [], set()
     common, first = None, ""
     for link in links:
         found, antennas = _layout(link, array, antenna_order)
@@ -210,6 +219,11 @@ def read_links(
         gains.append(user_gains)
         delays.append(user_delays)
         positions.append(_position(link, found.antennas))
+        speeds.append(_number(link, "speed"))
+        intervals.add(_number(link, "snapshot_interval"))
     assert common is not None
     known = None if any(position is None for position in positions) else np.array(positions)
-    return Multipath(gains, delays, common, known, os.path.basename(os.path.abspath(source)))
+    name, interval = os.path.basename(os.path.abspath(source)), intervals.pop() if len(intervals) == 1 else None
+    return Multipath(
+        gains, delays, common, known, name, speeds=None if None in speeds else speeds, snapshot_interval=interval
+    )

@@ -112,7 +112,7 @@ def clustered_channels(
         rng = np.random.default_rng(user_seed)
         position, heading = drop_user(rng)
         rays = draw_rays(rng, scenario, position)
-        at_array = _array_gains(rng, scenario, rays, array)  # (ray, antenna)
+        at_array = array_gains(rng, scenario, rays, array)  # (ray, antenna)
         _, azimuth, _, zenith = np.radians(rays.angles)
         turns = STEP_WAVELENGTHS * np.sin(zenith) * np.cos(azimuth - heading)
         motion = np.exp(2j * np.pi * np.outer(np.arange(snapshots), turns))  # (snapshot, ray)
@@ -175,7 +175,7 @@ def draw_rays(rng: np.random.Generator, scenario: Scenario, position: Array) -> 
     return rays
 
 
-def _array_gains(rng: np.random.Generator, scenario: Scenario, rays: Rays, array: PlanarArray) -> Array:
+def array_gains(rng: np.random.Generator, scenario: Scenario, rays: Rays, array: PlanarArray) -> Array:
     """Return each ray's gain at each antenna, (ray, antenna), from a vertically polarised user."""
     azimuth, zenith = (rays.angles[0] + 180) % 360 - 180, rays.angles[2]
     # Table 7.3-1: an element of 8 dBi, 65° wide, at most 30 dB down.

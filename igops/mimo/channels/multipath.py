@@ -34,10 +34,20 @@ class Multipath:
         (user, 3): where each user starts, in metres.
     name
         Where the channels come from, for reports.
+    speeds, snapshot_interval
+        (user,) in metres per second, and the seconds between snapshots, where these are known.
     """
 
     def __init__(
-        self, gains: Sequence[Any], delays: Sequence[Any], array: ArrayLike, positions: Any = None, name: str = ""
+        self,
+        gains: Sequence[Any],
+        delays: Sequence[Any],
+        array: ArrayLike,
+        positions: Any = None,
+        name: str = "",
+        *,
+        speeds: Any = None,
+        snapshot_interval: float | None = None,
     ) -> None:
         self.array, self.name = as_array(array), name
         if len(gains) != len(delays) or not len(gains):
@@ -47,6 +57,10 @@ class Multipath:
         self.positions = None if positions is None else finite_array("positions", positions)
         if self.positions is not None and self.positions.shape != (self.users, 3):
             raise InputError(f"positions has shape {self.positions.shape}, not (user, 3) = ({self.users}, 3).")
+        self.speeds = None if speeds is None else finite_array("speeds", speeds)
+        if self.speeds is not None and self.speeds.shape != (self.users,):
+            raise InputError(f"speeds has shape {self.speeds.shape}. Give one for each of the {self.users} users.")
+        self.snapshot_interval = snapshot_interval
 
     @property
     def users(self) -> int:

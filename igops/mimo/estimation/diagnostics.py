@@ -7,7 +7,8 @@ import scipy.special
 
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.estimation.reception import Reception
-from igops.mimo.receiver.messages import name_all, name_users, warn
+from igops.mimo.receiver.faults import Faults
+from igops.mimo.receiver.messages import name_users, warn
 from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.statistics.posterior import Posterior
 from igops.mimo.statistics.prior import Prior
@@ -15,8 +16,6 @@ from igops.mimo.system.delays import all_taps, near
 
 _CHANCE = 1e-7  # that fading alone passes a limit on a user's power
 _MARGIN = 2.0  # on top of that, for statistics that are learned and not known
-_WORTH_A_WORD = 10  # times the usual noise
-_LEAST_LEVEL = 1e-3  # of the signal
 
 
 def check_fit(prior: Prior, posterior: Posterior, residual: Array, channels: Array, noise: float) -> None:
@@ -28,28 +27,12 @@ def check_fit(prior: Prior, posterior: Posterior, residual: Array, channels: Arr
 
 def report_faults(receptions: list[Reception]) -> None:
     """Warn of the faults in the receiver that have been weighted out, since someone may want to mend them."""
-    dead: set[int] = set()
-    noisy: set[int] = set()
-    spurs: set[int] = set()
+    faults = Faults()
     for reception in receptions:
-        noise = reception.noise
-        dead.update(np.flatnonzero(reception.gains == 0))
-        # In nearly noise-free data, what stands out is the edge of the model and not a fault.
-        least = _WORTH_A_WORD * max(1, _LEAST_LEVEL * reception.prior.received_power(reception.pilots) / noise.level)
-        spurs.update(reception.grid.band.indices[noise.tones > least])
-        if noise.whitener is not None:  # one antenna's own noise, and not interference that all of them hear
-            noisy.update(np.flatnonzero(squared_magnitude(noise.whitener).sum(axis=0) < 1 / least))
-    found = [
-        f"{what} on {name_all(noun, sorted(places))}"
-        for what, noun, places in (
-            ("no signal", "antenna", dead),
-            ("strong noise", "antenna", noisy - dead),
-            ("a spur", "subcarrier", spurs),
-        )
-        if places
-    ]
-    if found:
-        warn(f"There is {'; '.join(found)}. The estimate allows for that. Check the receiver.")
+        faults.dead.update(np.flatnonzero(reception.gains == 0))
+        faults.add(reception.noise, reception.grid.band.indices, reception.prior.received_power(reception.pilots))
+    if faults.message:
+        warn(faults.message)
 
 
 def _power_message(whole: Prior, posterior: Posterior, channels: Array) -> str:

@@ -21,7 +21,7 @@ from igops.progress import Progress, reporting, task
 from igops.resources import require_memory
 
 KINDS = ("paper", "beams", "columns")
-_COLUMNS_PER_USER = {"paper": 200, "beams": 800, "columns": 800}
+COLUMNS_PER_USER = {"paper": 200, "beams": 800, "columns": 800}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -283,7 +283,7 @@ def learn(
     if not isinstance(kind, str) or kind not in ("auto", *KINDS):
         raise InputError(f'kind must be "auto", "paper", "beams" or "columns", not {kind!r}.')
     kind = "columns" if kind == "auto" else kind
-    limit = _COLUMNS_PER_USER[kind] if columns_per_user is None else columns_per_user
+    limit = COLUMNS_PER_USER[kind] if columns_per_user is None else columns_per_user
     limit = whole_number("columns_per_user", limit)
     recording = _recording(uplink, channels, received, pilots)
     with reporting(progress), task("Learning"):

@@ -35,7 +35,8 @@ class Uplink:
     subcarrier_spacing
         In hertz.
     fft_size, cyclic_prefix
-        In samples. Their ratio sets how many taps a user's channel has.
+        In samples. Their ratio sets how many taps a user's channel has. They are 2048 and 144 if left out. With no
+        ``fft_size``, both double until the subcarriers fit.
     fine_factors
         Oversampling of the grid along (rows, columns, delay).
     users_per_root
@@ -64,8 +65,8 @@ class Uplink:
         *,
         subcarriers: Any = None,
         subcarrier_spacing: float = 30e3,
-        fft_size: int = 2048,
-        cyclic_prefix: int = 144,
+        fft_size: int | None = None,
+        cyclic_prefix: int | None = None,
         fine_factors: tuple[int, int, int] = (2, 2, 2),
         users_per_root: int | None = None,
         pilots: Any = None,
@@ -76,15 +77,19 @@ class Uplink:
         self.array = as_array(array)
         self.antennas = self.array.antennas
         self.users = whole_number("users", given[0] if users is None else users)
-        self.fft_size = whole_number("fft_size", fft_size)
-        self.cyclic_prefix = whole_number("cyclic_prefix", cyclic_prefix)
-        if self.cyclic_prefix > self.fft_size:
-            raise InputError(f"cyclic_prefix, {cyclic_prefix}, is longer than fft_size, {fft_size}. Shorten it.")
         self.subcarrier_spacing = spacing_in_hertz(subcarrier_spacing)
         self.fine_factors = _fine_factors(fine_factors)
         self.subcarrier_indices = subcarrier_indices(given[1] if subcarriers is None else subcarriers)
         self.subcarriers = len(self.subcarrier_indices)
-        if (span := int(np.ptp(self.subcarrier_indices)) + 1) > self.fft_size:
+        span = int(np.ptp(self.subcarrier_indices)) + 1
+        widened = 1 << ((span - 1) // 2048).bit_length() if fft_size is None else 1
+        self.fft_size = whole_number("fft_size", 2048 * widened if fft_size is None else fft_size)
+        self.cyclic_prefix = whole_number("cyclic_prefix", 144 * widened if cyclic_prefix is None else cyclic_prefix)
+        if self.cyclic_prefix > self.fft_size:
+            raise InputError(
+                f"cyclic_prefix, {self.cyclic_prefix}, is longer than fft_size, {self.fft_size}. Shorten it."
+            )
+        if span > self.fft_size:
             raise InputError(f"The subcarriers span {span} indices, more than fft_size, {fft_size}. Raise it.")
 
         # On a comb, delays repeat `stride` times as often, and fewer cyclic shifts fit.

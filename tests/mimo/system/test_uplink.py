@@ -191,7 +191,7 @@ def test_a_damaged_stored_system_is_refused(name, damage):
         ({"subcarriers": [0.5, 1]}, "whole-number indices"),
         ({"subcarriers": np.arange(120) * 30e3}, "not frequencies"),
         ({"subcarriers": np.ones(5, bool)}, "flatnonzero"),
-        ({"subcarriers": 4000}, "more than fft_size"),
+        ({"subcarriers": 4000, "fft_size": 2048}, "more than fft_size"),
         ({"subcarrier_spacing": 30}, "in hertz"),
         ({"cyclic_prefix": 4096}, "longer than fft_size"),
         ({"users": 3, "pilots": np.ones((120, 3))}, r"\(user, subcarrier\) = \(3, 3\)"),
@@ -234,3 +234,18 @@ SMALL, POWER, CHANNELS = Uplink((1, 2), 2, subcarriers=12), np.ones((2, 8, 2)), 
 def test_a_bad_call_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("options", "sizes"),
+    [
+        ({"subcarriers": 2048}, (2048, 144)),
+        ({"subcarriers": 3264}, (4096, 288)),
+        ({"subcarriers": np.arange(0, 4100, 4)}, (8192, 576)),
+        ({"subcarriers": 3264, "cyclic_prefix": 352}, (4096, 352)),
+        ({"subcarriers": 3264, "fft_size": 4096}, (4096, 144)),
+    ],
+)
+def test_a_wide_band_widens_the_fft_and_keeps_the_length_of_the_prefix(options, sizes):
+    uplink = Uplink((1, 2), 1, **options)
+    assert (uplink.fft_size, uplink.cyclic_prefix) == sizes

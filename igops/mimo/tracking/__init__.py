@@ -1,0 +1,1 @@
+"""Channels of moving users, from pilots alone: predict, estimate, update."""

@@ -1,0 +1,43 @@
+"""Tells noise from paths that have not been found yet: noise reaches the quiet delays too."""
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+import scipy.special
+
+from igops.arrays import Array, squared_magnitude
+from igops.mimo.receiver.noise import NoiseShape
+from igops.mimo.tracking.layout import Group
+
+_QUIET = 0.1  # the share of the delays that is taken to be free of paths
+_EDGE = 0.1  # of the band at each end, where the misfit of a delay gathers
+_SHARP = 5  # times its neighbours, which makes a spur of a tone there
+_SCATTER = 3  # by which one direction's quiet delays may fall short of its noise
+
+
+class QuietDelays:
+    """The delays of a group's (antenna, tone) values, under its first user's sequence."""
+
+    def __init__(self, group: Group, values: Array) -> None:
+        self._order = np.argsort(group.slope)
+        taper = np.hanning(values.shape[1] + 2)[1:-1]
+        weights = taper * np.exp(-1j * np.angle(group.pilots[0, self._order])) / np.sqrt(taper @ taper)
+        self._spectrum = scipy.fft.ifft(values[:, self._order] * weights.astype(np.complex64), norm="forward")
+        usual = scipy.special.gammaincinv(len(values), _QUIET) / len(values)
+        self.level = float(np.quantile(squared_magnitude(self._spectrum).mean(axis=0), _QUIET) / usual)
+        """The power in the quietest delays, which the noise cannot be far above."""
+
+    def trimmed(self, noise: NoiseShape) -> NoiseShape:
+        """Return noise that was measured in a residual, without the directions and tones that are only misfit."""
+        antennas, tones = noise.antennas, noise.tones
+        if antennas is not None:
+            loudness, axes = np.linalg.eigh(antennas)
+            power = squared_magnitude(axes.conj().T.astype(np.complex64) @ self._spectrum)
+            most = np.maximum(np.quantile(power, 2 * _QUIET, axis=1) / (-np.log1p(-2 * _QUIET) * noise.level), 1)
+            loudness = np.where(loudness > _SCATTER * most, np.where(most > _SCATTER, most, 1), loudness)
+            antennas = None if np.allclose(loudness, 1) else (axes * loudness) @ axes.conj().T
+        if tones.max() > 1:
+            along, tones = tones[self._order], tones.copy()
+            outer = np.abs(np.linspace(-0.5, 0.5, len(along))) > 0.5 - _EDGE
+            tones[self._order[outer & (along < _SHARP * scipy.ndimage.median_filter(along, 5, mode="mirror"))]] = 1
+        return NoiseShape(noise.level, antennas, tones)

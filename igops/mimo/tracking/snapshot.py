@@ -1,0 +1,177 @@
+"""The estimate of one group of users in one snapshot: solve, see what is left, revise the priors, and go round."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from igops.arrays import Array, squared_magnitude
+from igops.mimo.receiver.noise import LEAST_NOISE, NoiseShape
+from igops.mimo.statistics.route import Options
+from igops.mimo.system.delays import Band
+from igops.mimo.tracking.joint import GainPrior, JointFit
+from igops.mimo.tracking.layout import Group, delay_phases
+from igops.mimo.tracking.quiet import QuietDelays
+from igops.mimo.tracking.sighting import Sighting
+from igops.mimo.tracking.track import Track
+
+_MOST_ROUNDS = 12
+_REVISIONS = 3  # rounds, after which only new paths and the noise call for another
+_OTHERS_LEAK = 0.03  # of the strongest peak of a group, which a new path must pass
+_LEAST_NOISE = 100 * LEAST_NOISE  # of the received power, which covariances in single precision can resolve
+_STRANGE = 0.5  # of a user's power. With more than this unforeseen, its past is of no use.
+_SPUR = 10  # times the usual power, which no peak of a channel reaches
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all groups of a snapshot share."""
+
+    time: float  # in snapshot intervals
+    wander: float
+    options: Options
+
+
+class GroupEstimate:
+    """The gains and delays of a group's users, from (antenna, tone) values and the last snapshot's noise."""
+
+    def __init__(
+        self, group: Group, values: Array, tracks: list[Track], noise: NoiseShape | None, setting: Setting
+    ) -> None:
+        self.group, self._values, self._setting = group, values, setting
+        self.power = float(np.median(squared_magnitude(values).mean(axis=0)))
+        """That of a usual tone."""
+        self._least = _LEAST_NOISE * self.power
+        self._quiet = QuietDelays(group, values)
+        self._most = max(1.5 * self._quiet.level, self._least)
+        spurs = NoiseShape.measure(values[None], directions=False).tones if noise is None else noise.tones
+        self.noise = noise or NoiseShape(self._most, None, np.where(spurs > _SPUR, spurs, 1))
+        self._sightings = [self._sight(track, member) for member, track in enumerate(tracks)]
+        self.lost: list[int] = []
+        """The users whose tracks were started anew."""
+        for sighting in self._sightings:
+            sighting.find_timing(values / self.noise.tones.astype(np.float32), self.noise.level)
+        self._solve()
+        for self._round in range(_MOST_ROUNDS):
+            before = [len(sighting.paths) for sighting in self._sightings], len(self.lost)
+            again = self._revise()
+            if again or before != ([len(sighting.paths) for sighting in self._sightings], len(self.lost)):
+                self._solve()
+            if not again:
+                break
+        self.tracks = self._tracks()
+        """Each member's, after the snapshot."""
+
+    def _sight(self, track: Track, member: int) -> Sighting:
+        return Sighting(track, self.group, member, self._setting.time, self._setting.wander)
+
+    def _solve(self) -> None:
+        noise, priors = self.noise, [sighting.prior() for sighting in self._sightings]
+        self._parts = [slice(*edges) for edges in pairwise(np.cumsum([0, *(len(prior.white) for prior in priors)]))]
+        self._weights = ((noise.level * noise.tones) ** -0.5).astype(np.float32)
+        self._residual = noise.whiten(self._values) / np.float32(np.sqrt(noise.level))
+        self.fit: JointFit | None = None
+        self._used = noise
+        self._gains = self._clean = self._sample = np.zeros((0, len(self._values)))
+        self._variance, self._colour = np.zeros(0), np.eye(len(self._values), dtype=np.float32)[None]
+        if not self._parts[-1].stop:
+            return
+        prior = GainPrior(*(np.concatenate(field) for field in zip(*(vars(p).values() for p in priors), strict=True)))
+        if noise.whitener is not None:
+            prior = replace(prior, mean=prior.mean @ noise.whitener.T, modes=prior.modes @ noise.whitener.T)
+        signatures = np.vstack([sighting.signatures() for sighting in self._sightings]) * self._weights
+        self.fit = fit = JointFit(self._residual, signatures, prior, self._setting.options)
+        self._residual, self._gains, (self._sample, self._variance) = fit.residual, fit.gains, fit.beliefs
+        self._clean = self._sample
+        if noise.antennas is not None:
+            # The fit took the white parts to be as loud in a direction as the noise is there.
+            loudness, axes = np.linalg.eigh(noise.antennas)
+            white, variance = prior.white[:, None], self._variance[:, None]
+            rest = (fit.gains - fit.in_modes) @ axes.conj() * (white + variance) / (white + variance * loudness)
+            gains = fit.in_modes + rest @ axes.T
+            self._gains = self._coloured(gains)
+            # A sample is unbiased only with the noise as loud as it was. A weak path would take that for a mode.
+            power, left = squared_magnitude(self._gains).mean(axis=1, keepdims=True), self._sample - gains
+            kept = np.maximum(np.sqrt(loudness) * power / (power + variance * loudness), 1)  # (path, direction)
+            self._clean, self._sample = self._gains + left, self._gains + (left @ axes.conj() * kept) @ axes.T
+            self._colour = ((axes * kept[:, None] ** 2) @ axes.conj().T).astype(np.complex64)
+
+    def _coloured(self, gains: Array) -> Array:
+        noise = self._used
+        return gains if noise.antennas is None else gains @ (noise.antennas @ noise.whitener).T
+
+    def _revise(self) -> bool:
+        """Revise the priors and the noise by the last solve. Say whether they have changed enough for another."""
+        again = False
+        if self.fit is not None:
+            gradient, information = self.fit.delay_scores(self.group.slope)
+            for sighting, own in zip(self._sightings, self._parts, strict=True):
+                again |= sighting.revise_gains(self._clean[own], self._variance[own])
+                again |= sighting.revise_delays(gradient[own], information[own])
+        again &= self._round < _REVISIONS
+        residual = self._used.color(self._residual) * np.float32(np.sqrt(self._used.level))
+        again |= self.fit is not None and self._revise_noise(residual, self.fit)
+        weights = ((self.noise.level * self.noise.tones) ** -0.5).astype(np.float32)
+        residual = self.noise.whiten(residual) / np.float32(np.sqrt(self.noise.level))
+        highest = max(sighting.look(residual, weights) for sighting in self._sightings)
+        if again and self._round == 0:  # what is left is still the known paths' own
+            return True
+        for member, (sighting, own) in enumerate(zip(self._sightings, self._parts, strict=True)):
+            if self._round and sighting.strangeness(self._gains[own]) > _STRANGE:
+                self._sightings[member], again = self._sight(Track.empty(self.group.uplink), member), True
+                self._sightings[member].look(residual, weights)
+                self.lost.append(int(self.group.users[member]))
+            else:
+                again |= sighting.add_paths(_OTHERS_LEAK * (highest - 1))
+        return again
+
+    def _revise_noise(self, residual: Array, fit: JointFit) -> bool:
+        kept = max(1 - fit.absorbed / residual.size, 0.1)
+        before, found = self.noise, NoiseShape.measure(residual[None], kept, self._least / 100)
+        # Paths that are still missing raise the residual, and not the quiet delays.
+        if found.level > self._most:
+            found = NoiseShape(self._most, before.antennas, before.tones)
+        self.noise = self._quiet.trimmed(replace(found, level=max(found.level, self._least)))
+        change = self.noise.level / before.level
+        shapes = [np.eye(len(residual)) if noise.antennas is None else noise.antennas for noise in (before, self.noise)]
+        moved = (
+            np.linalg.eigvals(np.linalg.solve(*shapes)).real
+            if before.antennas is not None or self.noise.antennas is not None
+            else 1
+        )
+        uneven = np.abs(np.log(np.r_[moved, self.noise.tones / before.tones])).max()
+        return bool(abs(np.log(change)) > 0.3 or (uneven > 1.5 and self._round < 2 * _REVISIONS))
+
+    def paths(self) -> list[tuple[Array, Array]]:
+        """Return each member's (path,) delays and (path, antenna) gains."""
+        return [
+            (np.r_[sighting.delay, delay], np.vstack([self._gains[own], gains]))
+            for sighting, own in zip(self._sightings, self._parts, strict=True)
+            for delay, gains in [sighting.steady_paths()]
+        ]
+
+    def strangeness(self) -> Array:
+        """Return the share of each member's power that came from no direction that was known."""
+        pairs = zip(self._sightings, self._parts, strict=True)
+        return np.array([sighting.strangeness(self._gains[own]) for sighting, own in pairs])
+
+    def _tracks(self) -> list[Track]:
+        colour = np.broadcast_to(self._colour, (len(self._variance), *self._colour.shape[1:]))
+        return [
+            sighting.track(self._clean[own], self._sample[own], self._variance[own], colour[own])
+            for sighting, own in zip(self._sightings, self._parts, strict=True)
+        ]
+
+    def expected_errors(self, tones: Array) -> Array:
+        """Return each member's expected NMSE on some of the uplink's tones."""
+        result, slope = np.ones(len(self._parts)), Band.of(self.group.uplink).slope[tones]
+        if self.fit is None:
+            return result
+        errors = self._coloured(self.fit.errors(np.random.default_rng(int(1e3 * abs(self._setting.time)))))
+        for member, (sighting, own) in enumerate(zip(self._sightings, self._parts, strict=True)):
+            phases = delay_phases(slope, sighting.delay).astype(np.complex128)
+            gram = phases.conj() @ phases.T / len(tones)
+            error, found = (np.vdot(values, gram @ values).real for values in (errors[:, own], self._gains[own]))
+            error = error / len(errors) + sighting.overlooked(self._variance[own])
+            result[member] = error / (error + found) if found else 1
+        return result
