@@ -19,6 +19,7 @@ from igops.cli.learn import learn
 from igops.cli.options import expand_groups
 from igops.cli.output import complain, one_line_warnings, say
 from igops.cli.reproduce import reproduce
+from igops.cli.track import track
 from igops.errors import IgopsError
 
 __all__ = ["app", "main"]
@@ -51,6 +52,7 @@ def _root(
 add_command(evaluate)
 add_command(learn)
 add_command(estimate)
+add_command(track)
 add_command(inspect)
 add_command(reproduce)
 

@@ -7,9 +7,8 @@ from typing import Annotated
 import typer
 
 from igops.cli.facts import counted, decibels, input_facts, statistics_facts
-from igops.cli.options import AntennaOrder, Axes, PilotAxes, Pilots, VariableName
+from igops.cli.options import AntennaOrder, Axes, PilotAxes, Pilots, VariableName, chosen_split
 from igops.cli.output import print_facts, print_table, progress, say
-from igops.errors import InputError
 from igops.io import load_statistics
 from igops.io.estimation import estimate_to_file
 from igops.io.inputs import open_input
@@ -20,7 +19,6 @@ from igops.mimo import ChannelEstimator
 
 # Longer recordings get the solver of this length, so that memory does not grow with the recording.
 _PLANNED_SNAPSHOTS = 200
-_SPLITS = ("ic-siga", "ic-iga", "iga", "siga", "mmse")
 
 
 def estimate(
@@ -49,9 +47,7 @@ def estimate(
 ) -> None:
     """Estimate every user's channel from received pilots and learned statistics."""
     started = time.perf_counter()
-    split = None if split is None or split.lower() == "auto" else split.lower()
-    if split not in (None, *_SPLITS):
-        raise InputError(f"Unknown split {split!r}. Choose {', '.join(_SPLITS)}, or leave it out.")
+    split = chosen_split(split)
     sent = System.from_options(pilots=pilots, pilot_axes=pilot_axes)
     check_writable(output, inputs=[received, stats, *sent.files])
     statistics = load_statistics(stats)

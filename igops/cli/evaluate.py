@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from igops.cli.options import LayoutOptions, SystemOptions
+from igops.cli.options import LayoutOptions, SystemOptions, chosen_split
 from igops.cli.output import progress
 from igops.cli.results import print_results
 from igops.errors import InputError
@@ -24,6 +24,7 @@ def _option(panel: str, help: str, metavar: str | None = None, *names: str) -> A
 
 
 _GRID, _PROTOCOL, _SOLVER, _RUN, _OUTPUT = "Grid", "Learning and scoring", "Solver", "Running", "Output"
+_MOVING = "Moving users"
 _SPLIT_HELP = "auto (default), ic-siga, ic-iga, iga, siga, module:Class, or a baseline: ls, mmse, gamp. Repeatable."
 
 Channels = Annotated[
@@ -72,6 +73,13 @@ def evaluate(
         bool, _option(_PROTOCOL, "Let the estimator find the noise variance.", None, "--unknown-noise")
     ] = False,
     columns_per_user: Annotated[int | None, _option(_PROTOCOL, "The most columns to keep.", "N")] = None,
+    track: Annotated[bool, _option(_MOVING, "Score the tracker, on users who move.", None, "--track")] = False,
+    speed: Annotated[
+        list[float] | None, _option(_MOVING, "Of built-in users. Repeatable. Default: 3, 15, 30, 60.", "KM/H")
+    ] = None,
+    interval: Annotated[
+        float | None, _option(_MOVING, "Between snapshots. Default: the file's, or 5e-3 generated.", "SECONDS")
+    ] = None,
     damping: Annotated[float | None, _option(_SOLVER, "Run the plain iteration with this step.", "X")] = None,
     tol: Annotated[float | None, _option(_SOLVER, "Relative residual to reach.", "X")] = None,
     max_iterations: Annotated[int | None, _option(_SOLVER, "The most iterations.", "N")] = None,
@@ -92,9 +100,9 @@ def evaluate(
     """Learn on the first 80% of the snapshots, estimate the rest, and print NMSE and time."""
     from igops.experiments import Method, Protocol, Row, plot_nmse, sweep
     from igops.experiments.comparison import compare
-    from igops.experiments.export import check_rows_path, results_document, save_rows
+    from igops.experiments.export import check_rows_path, results_document
     from igops.experiments.methods import BASELINES
-    from igops.experiments.style import check_figure_path, save_figure
+    from igops.experiments.style import check_figure_path
     from igops.experiments.sweeps import DEFAULT_SNR_DB
 
     # A sweep can take hours, so a bad name must fail now.
@@ -107,6 +115,34 @@ def evaluate(
         check_rows_path(output)
     if plot is not None:
         check_figure_path(plot)
+
+    if track:
+        from igops.cli.evaluate_tracking import evaluate_tracking, print_tracking
+        from igops.experiments.tracking_plots import plot_tracking
+
+        counts = {"columns-per-user": columns_per_user, "max-iterations": max_iterations, "training-snr": training_snr}
+        others: dict[str, Any] = {"damping": damping, "tol": tol, "workers": workers, "scheduler": scheduler, **counts}
+        others |= {"kind": kind, "journal": journal, "baselines": baselines or None, "hopping": hopping or None}
+        others |= {"drops": drops != 1 or None, "score-every": score_every != 1 or None}
+        others |= {"training-fraction": training_fraction != 0.8 or None}
+        if unused := [name for name, value in others.items() if value is not None]:
+            raise InputError(f"--{unused[0]} has no meaning with --track. Leave it out.")
+        if users and len(users) > 1:
+            raise InputError("--track takes one number of users. Give --users once.")
+        document, scores = evaluate_tracking(
+            open_channels(channels, system, layout, snapshots=snapshots, line_of_sight=line_of_sight),
+            users=users[0] if users else None,
+            snrs=snr or [0.0],
+            splits=[chosen_split(name) for name in split or ["auto"]],
+            speeds=speed,
+            interval=interval,
+            clip=clip,
+            seed=seed,
+        )
+        _deliver(document, as_json, lambda: print_tracking(document), output, plot, lambda: plot_tracking(scores))
+        return
+    if speed or interval is not None:
+        raise InputError("--speed and --interval are for moving users. Give --track too.")
 
     protocol = Protocol(
         training_fraction=training_fraction,
@@ -141,14 +177,35 @@ def evaluate(
     document = results_document(rows, source, uplink, protocol, seed)
     if compared:
         document["comparison"] = [asdict(row) for row in compared]
+    _deliver(
+        document,
+        as_json,
+        lambda: print_results(document, rows, compared),
+        output,
+        plot,
+        lambda: plot_nmse(compared or rows),
+    )
+
+
+def _deliver(
+    document: dict[str, Any],
+    as_json: bool,
+    show: Callable[[], None],
+    output: Path | None,
+    plot: Path | None,
+    draw: Callable[[], Any],
+) -> None:
+    from igops.experiments.export import save_rows
+    from igops.experiments.style import save_figure
+
     if as_json:
         print(json.dumps(document, allow_nan=False))
     else:
-        print_results(document, rows, compared)
+        show()
     if output is not None:
         save_rows(document, output)
     if plot is not None:
-        save_figure(plot_nmse(compared or rows), plot)
+        save_figure(draw(), plot)
 
 
 def open_channels(channels: str | None, system: SystemOptions, layout: LayoutOptions, **options: Any) -> "Source":

@@ -24,6 +24,7 @@ from igops.io.quadriga import folder_files
 from igops.io.readers import open_pilots, open_source
 from igops.io.statistics import holds_statistics, stored_statistics
 from igops.io.system import System
+from igops.io.tracker import holds_tracker, stored_tracker
 
 _MOST_ROWS = 40
 
@@ -74,6 +75,13 @@ def inspect(
         print_facts(system_facts(statistics.uplink) + statistics_facts(statistics))
         say()
         print_table("", *user_table(statistics), left=0)
+        return
+    elif holds_tracker(source):
+        tracker = stored_tracker(source)
+        say(f"{file}: a tracker, {source.format}")
+        say()
+        seen = f"{counted(tracker.snapshots, 'snapshot')}, about {1e3 * tracker.snapshot_interval:g} ms apart"
+        print_facts([*system_facts(tracker.uplink), ("Tracked", seen)])
         return
     else:
         say(f"{file}: {source.format}")

@@ -10,7 +10,10 @@ from typing import Annotated, Any, get_type_hints
 
 import typer
 
+from igops.errors import InputError
 from igops.io.system import System
+
+_SPLITS = ("ic-siga", "ic-iga", "iga", "siga", "mmse")
 
 
 def _system(help: str, metavar: str) -> Any:
@@ -28,6 +31,14 @@ Holds = Annotated[str | None, _layout("channels or received, where the file does
 VariableName = Annotated[str | None, _layout("Variable to read, or REAL,IMAGINARY.", "NAME")]
 Axes = Annotated[str | None, _layout("Order of axes, such as antenna,subcarrier,snapshot.", "AXES")]
 AntennaOrder = Annotated[str | None, _layout("row-major (default), column-major or quadriga.", "ORDER")]
+
+
+def chosen_split(name: str | None) -> str | None:
+    """Return the split that ``--split`` names, or ``None`` for the default."""
+    name = None if name is None or name.lower() == "auto" else name.lower()
+    if name not in (None, *_SPLITS):
+        raise InputError(f"Unknown split {name!r}. Choose {', '.join(_SPLITS)}, or leave it out.")
+    return name
 
 
 def kinds_held(holds: str | None) -> list[str]:

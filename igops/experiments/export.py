@@ -48,7 +48,11 @@ def save_rows(document: dict[str, Any], path: Path) -> None:
     else:
         text = csv_text(
             {name: value for name, value in row.items() if name not in _LISTS}
-            | {"warnings": " ".join(row["warnings"]), "channels": document["channels"], "seed": document["seed"]}
+            | {
+                "warnings": " ".join(row.get("warnings", ())),
+                "channels": document["channels"],
+                "seed": document["seed"],
+            }
             for row in document["results"]
         )
     write_bytes(path, text.encode())

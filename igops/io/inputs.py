@@ -18,6 +18,7 @@ from igops.io.recording import Recording, open_recording
 from igops.io.settings import stored_indices
 from igops.io.statistics import holds_statistics
 from igops.io.system import System
+from igops.io.tracker import holds_tracker
 from igops.mimo import Multipath, Uplink
 
 
@@ -122,6 +123,8 @@ def open_channels(path: Path, system: System, **layout: Any) -> tuple[Multipath 
 def _refuse_statistics(source: Contents | Path, kinds: Sequence[str]) -> None:
     if isinstance(source, Contents) and holds_statistics(source):
         raise InputError(f"{source.path} holds statistics, not {' or '.join(kinds)}. Give the data file.")
+    if isinstance(source, Contents) and holds_tracker(source):
+        raise InputError(f"{source.path} holds a tracker, not {' or '.join(kinds)}. Give the data file.")
 
 
 def _uplink_for(system: System, data: Multipath | Recording, pilots: Recording | None) -> Uplink:

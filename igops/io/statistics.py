@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from igops.arrays import Array
 from igops.errors import InputError
 from igops.io.atomic import PathLike
 from igops.io.formats import Contents, open_file
@@ -26,6 +27,21 @@ def holds_statistics(contents: Contents) -> bool:
     return "format_version" in contents.variables and not {"channels", "received"} & set(contents.variables)
 
 
+def stored_arrays(contents: Contents, key: str, newest: int, cure: str) -> dict[str, Array]:
+    """Return all of a file whose entry ``key`` is a format version from 1 to ``newest``."""
+    stored = contents.variables[key].read()
+    version = stored.item() if stored.size == 1 and stored.dtype.kind in "iuf" else 0
+    if version > newest:
+        raise InputError(
+            f"{contents.path} has format version {version:g}, newer than the {newest} that this igops reads. "
+            f"Upgrade igops, or {cure}."
+        )
+    if version not in range(1, newest + 1):
+        raise InputError(f"{contents.path} has no valid {key!r}. {cure.capitalize()}.")
+    arrays = {name: variable.read() for name, variable in contents.variables.items()}
+    return arrays | {name: np.array(text) for name, text in contents.texts.items()}
+
+
 def stored_statistics(contents: Contents) -> Statistics:
     """Return the statistics in an opened file."""
     path = contents.path
@@ -37,18 +53,9 @@ def stored_statistics(contents: Contents) -> Statistics:
             f"{path} is not a statistics file: it has no 'format_version', and holds {contents.summary()}. "
             "Make one with igops learn."
         )
-    stored = contents.variables["format_version"].read()
-    version = stored.item() if stored.size == 1 and stored.dtype.kind in "iuf" else 0
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version:g}, newer than the {FORMAT_VERSION} that this igops reads. "
-            "Upgrade igops, or learn the statistics again."
-        )
-    if version not in range(1, FORMAT_VERSION + 1):
-        raise InputError(f"{path} has no valid 'format_version'. Learn the statistics again.")
-    arrays = {name: variable.read() for name, variable in contents.variables.items()}
+    arrays = stored_arrays(contents, "format_version", FORMAT_VERSION, "learn the statistics again")
     try:
-        return Statistics.from_arrays(arrays | {name: np.array(t) for name, t in contents.texts.items()})
+        return Statistics.from_arrays(arrays)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -103,11 +103,16 @@ class JointFit:
         gradient = 2 * np.sum(self.gains.conj() * (turned.conj() @ self.residual.T), axis=1).real
         return gradient, 2 * squared_magnitude(self.gains).sum(axis=1) * squared_magnitude(turned).sum(axis=1)
 
-    def errors(self, rng: np.random.Generator) -> Array:
-        """Return a few (draw, path, antenna) errors that estimates under this prior make."""
+    def draws(self, rng: np.random.Generator, whitener: Array | None) -> tuple[Array, Array, Array]:
+        """Return a few (draw, path, antenna) gains less their mean, and the estimates of their modes and white parts.
+
+        The white parts are white before the (antenna, antenna) ``whitener``.
+        """
         shape, white = (_DRAWS, *self._prior.mean.shape), self._prior.white[:, None]
-        rest = np.sqrt(white) * gaussian(rng, shape)
-        truth = self._gains(gaussian(rng, (_DRAWS, len(self._path)))) if len(self._path) else np.zeros(shape)
+        truth = np.sqrt(white) * gaussian(rng, shape)
+        truth = truth if whitener is None else truth @ whitener.T
+        if len(self._path):
+            truth += self._gains(gaussian(rng, (_DRAWS, len(self._path))))
         noise = self._basis @ (self._signatures.conj() @ gaussian(rng, (_DRAWS, *self._values.T.shape)))
-        in_modes, pull = self._estimate(self._seen @ (truth + rest) + noise)
-        return np.asarray(truth + rest - in_modes - white * pull)
+        in_modes, pull = self._estimate(self._seen @ truth + noise)
+        return truth, in_modes, white * pull

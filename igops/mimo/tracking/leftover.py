@@ -86,7 +86,9 @@ class Look:
     def steady_paths(self) -> tuple[Array, Array]:
         """The (path,) delays and (path, antenna) gains that the mean shows, as they are in this snapshot."""
         antennas = len(self._gains)
-        ratio = squared_magnitude(self._mean).mean(axis=0) * self._depth / (self.floor * np.maximum(1 + self._excess, 1))
+        ratio = (
+            squared_magnitude(self._mean).mean(axis=0) * self._depth / (self.floor * np.maximum(1 + self._excess, 1))
+        )
         clear = self._inside & (ratio > scipy.special.gammainccinv(antennas, _FALSE_STEADY) / antennas)
         weight = (1 - 1 / ratio[clear]) / (STEPS * self._resolution)
         return self._delays[clear], (self._mean[:, clear] * weight).T * self._factor

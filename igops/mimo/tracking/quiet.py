@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.fft
-import scipy.ndimage
 import scipy.special
 
 from igops.arrays import Array, squared_magnitude
@@ -10,8 +9,7 @@ from igops.mimo.receiver.noise import NoiseShape
 from igops.mimo.tracking.layout import Group
 
 _QUIET = 0.1  # the share of the delays that is taken to be free of paths
-_EDGE = 0.1  # of the band at each end, where the misfit of a delay gathers
-_SHARP = 5  # times its neighbours, which makes a spur of a tone there
+_EDGE = 0.1  # of the band at each end, where the misfit of a delay gathers. It stays under the signal.
 _SCATTER = 3  # by which one direction's quiet delays may fall short of its noise
 
 
@@ -37,7 +35,6 @@ class QuietDelays:
             loudness = np.where(loudness > _SCATTER * most, np.where(most > _SCATTER, most, 1), loudness)
             antennas = None if np.allclose(loudness, 1) else (axes * loudness) @ axes.conj().T
         if tones.max() > 1:
-            along, tones = tones[self._order], tones.copy()
-            outer = np.abs(np.linspace(-0.5, 0.5, len(along))) > 0.5 - _EDGE
-            tones[self._order[outer & (along < _SHARP * scipy.ndimage.median_filter(along, 5, mode="mirror"))]] = 1
+            outer = np.abs(np.argsort(self._order) / (len(tones) - 1) - 0.5) > 0.5 - _EDGE
+            tones = np.where(outer & (tones * noise.level < squared_magnitude(self._spectrum).mean()), 1, tones)
         return NoiseShape(noise.level, antennas, tones)

@@ -17,6 +17,7 @@ _SURPRISE = 1e-4  # the chance that a path which keeps to its prior is taken to 
 _MERGED = 0.12  # resolutions, within which two paths become one
 _SMALL_MOVE = 0.04  # resolutions, which need no further round
 _TIMING_MODES = 16
+_FORESEEN = 5  # times its variance, which a forecast's power must be to say anything of single antennas
 _MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitude
 _KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that their scale cannot drift
 _RECENT = 16
@@ -53,7 +54,9 @@ class Sighting:
         """Return the prior of the gains. While the phase is unknown, the mean counts as variance."""
         modes, phase = self.paths.modes, self._phase
         variance = self._variance + (squared_magnitude(self._mean) if phase is None else 0)
-        return GainPrior((phase or 0) * self._chains * (self._mean[:, None] @ modes)[:, 0], modes, variance, self._white)
+        return GainPrior(
+            (phase or 0) * self._chains * (self._mean[:, None] @ modes)[:, 0], modes, variance, self._white
+        )
 
     def find_timing(self, values: Array, noise: float) -> None:
         """Move all paths to where (antenna, tone) values match their strongest modes best, if that is far."""
@@ -111,6 +114,7 @@ class Sighting:
         precision = np.sum(squared_magnitude(mean) / spread, axis=0) + 1e-30
         pull = np.sum(mean.conj() * (gain - mean) / spread, axis=0)
         self._chain_variance = (squared_magnitude(pull) / precision - 1.5) / (precision + 10)
+        self._chain_variance *= squared_magnitude(mean).sum() > _FORESEEN * self._variance.sum()
         chains = 1 + pull * prior / (1 + precision * prior)
         self._chains = np.abs(chains).clip(1 / _MOST_FACTOR, _MOST_FACTOR) * np.exp(1j * np.angle(chains))
 
@@ -203,7 +207,9 @@ class Sighting:
             phases=np.r_[old.phases[1:], phase],
             leftover=self._look.leftover(fresh),
             missing=self._look.missing,
-            chains=np.clip(old.chains + share * (np.minimum(self._chain_variance, 4 * old.chains + 0.1) - old.chains), 0, 1),
+            chains=np.clip(
+                old.chains + share * (np.minimum(self._chain_variance, 4 * old.chains + 0.1) - old.chains), 0, 1
+            ),
             heard=old.heard + 1,
             jitter=max(
                 old.jitter + share * (min(self._step_variance, 4 * old.jitter + self._resolution**2) - old.jitter), 0

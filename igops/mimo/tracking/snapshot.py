@@ -82,19 +82,23 @@ class GroupEstimate:
         signatures = np.vstack([sighting.signatures() for sighting in self._sightings]) * self._weights
         self.fit = fit = JointFit(self._residual, signatures, prior, self._setting.options)
         self._residual, self._gains, (self._sample, self._variance) = fit.residual, fit.gains, fit.beliefs
-        self._clean = self._sample
+        self._clean, self._white = self._sample, prior.white[:, None]
         if noise.antennas is not None:
-            # The fit took the white parts to be as loud in a direction as the noise is there.
-            loudness, axes = np.linalg.eigh(noise.antennas)
-            white, variance = prior.white[:, None], self._variance[:, None]
-            rest = (fit.gains - fit.in_modes) @ axes.conj() * (white + variance) / (white + variance * loudness)
-            gains = fit.in_modes + rest @ axes.T
+            (loudness, axes), variance = np.linalg.eigh(noise.antennas), self._variance[:, None]
+            gains = fit.in_modes + self._quieter(fit.gains - fit.in_modes)
             self._gains = self._coloured(gains)
             # A sample is unbiased only with the noise as loud as it was. A weak path would take that for a mode.
             power, left = squared_magnitude(self._gains).mean(axis=1, keepdims=True), self._sample - gains
             kept = np.maximum(np.sqrt(loudness) * power / (power + variance * loudness), 1)  # (path, direction)
             self._clean, self._sample = self._gains + left, self._gains + (left @ axes.conj() * kept) @ axes.T
             self._colour = ((axes * kept[:, None] ** 2) @ axes.conj().T).astype(np.complex64)
+
+    def _quieter(self, rest: Array) -> Array:
+        """Mend estimates of the white parts, which the fit took to be as loud in a direction as the noise is there."""
+        if self._used.antennas is None:
+            return rest
+        (loudness, axes), white, variance = np.linalg.eigh(self._used.antennas), self._white, self._variance[:, None]
+        return np.asarray((rest @ axes.conj() * (white + variance) / (white + variance * loudness)) @ axes.T)
 
     def _coloured(self, gains: Array) -> Array:
         noise = self._used
@@ -167,7 +171,10 @@ class GroupEstimate:
         result, slope = np.ones(len(self._parts)), Band.of(self.group.uplink).slope[tones]
         if self.fit is None:
             return result
-        errors = self._coloured(self.fit.errors(np.random.default_rng(int(1e3 * abs(self._setting.time)))))
+        truth, in_modes, rest = self.fit.draws(
+            np.random.default_rng(int(1e3 * self._setting.time)), self._used.whitener
+        )
+        errors = self._coloured(truth - in_modes - self._quieter(rest))
         for member, (sighting, own) in enumerate(zip(self._sightings, self._parts, strict=True)):
             phases = delay_phases(slope, sighting.delay).astype(np.complex128)
             gram = phases.conj() @ phases.T / len(tones)

@@ -46,7 +46,13 @@ class Track:
     def empty(cls, uplink: Uplink) -> "Track":
         """Return the track of a user who has not been heard."""
         paths = Paths.new(np.zeros(0), uplink.antennas, 0)
-        return cls(paths, np.arange(-HISTORY, 0.0), np.ones(HISTORY, complex), Leftover.empty(uplink), np.zeros(uplink.antennas))
+        return cls(
+            paths,
+            np.arange(-HISTORY, 0.0),
+            np.ones(HISTORY, complex),
+            Leftover.empty(uplink),
+            np.zeros(uplink.antennas),
+        )
 
     @cached_property
     def forecast(self) -> Forecast:
@@ -73,7 +79,9 @@ class Track:
         """Whether nearly all the power is in the modes of paths that have long been known."""
         paths = self.paths
         known = paths.power[paths.age > HISTORY // 2].sum()
-        return bool(known > 30 * (paths.power[paths.age <= HISTORY // 2].sum() + self.white.sum() * paths.modes.shape[2]))
+        return bool(
+            known > 30 * (paths.power[paths.age <= HISTORY // 2].sum() + self.white.sum() * paths.modes.shape[2])
+        )
 
     @property
     def _chance(self) -> Array:

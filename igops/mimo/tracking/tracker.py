@@ -155,7 +155,7 @@ class Tracker:
         return Statistics(prior, "columns", max(self.snapshots, 1), self._noise_variance() or None, most)
 
     def to_arrays(self) -> dict[str, Array]:
-        """Return the system and the state as plain arrays, for ``from_arrays``. ``igops.io.save_tracker`` saves them."""
+        """Return the system and the state as plain arrays, for ``from_arrays``."""
         interval = {"snapshot_interval": np.array(self.snapshot_interval)}
         return self.uplink.to_arrays() | interval | self._state.to_arrays(self.uplink)
 

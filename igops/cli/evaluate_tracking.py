@@ -1,0 +1,123 @@
+"""``igops evaluate --track``: run the tracker on moving users, and print NMSE by speed."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from importlib.metadata import version
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from igops.arrays import Array
+from igops.cli.output import print_facts, print_table, progress, say
+from igops.errors import InputError
+from igops.experiments.sources import Source
+from igops.experiments.tracking import TrackingScore, score_tracking, unit_channels
+from igops.mimo import Multipath, Uplink, moving_channels
+from igops.mimo.channels.moving import SPEEDS
+
+_INTERVAL = 5e-3
+
+
+def _system(source: Source, users: int | None) -> Uplink:
+    """Return the system. Where the settings are silent, paths are sounded as in 5G, on 48 resource blocks."""
+    system, defaults = source.system, dict[str, Any]()
+    if source.has_paths and not system.chooses_pilots:
+        defaults = {"subcarriers": 576, "srs": {"comb": 4}}
+    if source.data is None:
+        defaults |= {"array": (4, 8), "users": len(SPEEDS)}
+    return replace(source, system=replace(system, settings={**defaults, **system.settings})).default_uplink(users)
+
+
+def evaluate_tracking(
+    source: Source,
+    *,
+    users: int | None,
+    snrs: list[float],
+    splits: list[str | None],
+    speeds: list[float] | None,
+    interval: float | None,
+    clip: bool,
+    seed: int,
+) -> tuple[dict[str, Any], list[TrackingScore]]:
+    """Return the object that ``--json`` prints, and the score of each split at each SNR."""
+    if source.model not in (None, "built-in"):
+        raise InputError(f"{source.name} has no moving users. Leave it out, or give a folder of them.")
+    if speeds and source.data is not None:
+        raise InputError("--speed is an option of built-in channels. Leave it out with your own.")
+    if not np.all(np.abs(snrs) <= 200):
+        raise InputError("--snr must be in decibels, from -200 to 200.")
+    uplink = _system(source, users)
+    source.check(uplink, clip=clip)
+    paths = source.data
+    if paths is None:
+        options: dict[str, Any] = {"line_of_sight": source.line_of_sight, "seed": seed}
+        options |= {"snapshot_interval": _INTERVAL if interval is None else interval}
+        paths = moving_channels(
+            uplink.array, uplink.users, source.snapshots, speed=np.divide(speeds, 3.6) if speeds else SPEEDS, **options
+        )
+    known = paths.speeds[: uplink.users] if isinstance(paths, Multipath) and paths.speeds is not None else None
+    interval = getattr(paths, "snapshot_interval", None) if interval is None else interval
+    if interval is None:
+        raise InputError(f"{source.name} has no 'snapshot_interval'. Give --interval, in seconds.")
+
+    def channels() -> Iterator[Array]:
+        if isinstance(paths, Multipath):
+            return unit_channels(paths, uplink, source.snapshots, clip=clip)
+        drop = source.drop(uplink, seed, shuffle=False, clip=False)
+        return (snapshot for chunk in drop.chunks() for snapshot in drop[chunk])
+
+    with progress("Tracking", len(splits) * len(snrs) * source.snapshots) as advance:
+        scores = [
+            score_tracking(channels(), uplink, snr, interval, known, split=split, seed=seed, watch=lambda *_: advance())
+            for split, snr in product(splits, snrs)
+        ]
+    document = {
+        "results": [row for score in scores for row in score.rows()],
+        "channels": source.name,
+        "system": {"array": str(uplink.array), "antennas": uplink.antennas, "subcarriers": uplink.subcarriers},
+        "snapshot_interval": interval,
+        "scored_snapshots": source.snapshots - scores[0].settled,
+        "settling_snapshots": scores[0].settled,
+        "seed": seed,
+        "igops_version": version("igops"),
+    }
+    return document, scores
+
+
+def print_tracking(document: dict[str, Any]) -> None:
+    """Print the settings and the rows."""
+    system, gap = document["system"], f"{1e3 * document['snapshot_interval']:g} ms"
+    print_facts(
+        [
+            ("Channels", document["channels"]),
+            ("System", f"{system['array']} antennas, {system['subcarriers']} subcarriers"),
+            (
+                "Snapshots",
+                f"{document['settling_snapshots']} to settle, {document['scored_snapshots']} to score, {gap} apart",
+            ),
+        ]
+    )
+    say()
+    header = [
+        "Split",
+        "SNR\n(dB)",
+        "Speed\n(km/h)",
+        "Users",
+        "Estimated",
+        "Expected",
+        f"Predicted,\n{gap} ahead",
+        "ms per\nsnapshot",
+    ]
+    rows = (
+        [
+            row["split"] + " unfinished" * (not row["converged"]),
+            f"{row['snr_db']:g}",
+            "all" if row["speed_kmh"] is None else f"{row['speed_kmh']:g}",
+            row["users"],
+            *(f"{row[name]:.1f}" for name in ("nmse_db", "expected_nmse_db", "predicted_nmse_db")),
+            f"{1e3 * row['seconds_per_snapshot']:,.0f}" * (row["speed_kmh"] is None),
+        ]
+        for row in document["results"]
+    )
+    print_table("NMSE in dB, from pilots alone", header, rows)
