@@ -76,7 +76,7 @@ class DelayProfiles:
         rows, shown = math.ceil(users / columns), times[:: self._stride]
         with journal_style():
             figure = new_figure(max(7.0, 1.75 * columns), 2.2 + 1.5 * rows)
-            top, bottom = figure.subfigures(2, 1, height_ratios=[1.5 * rows + 0.3, 1.9])
+            top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[1.5 * rows + 0.3, 1.9], squeeze=False))
             panels = top.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
             errors = bottom.subplots()
             for user, (axes, power) in enumerate(zip(panels.ravel(), self.power, strict=False)):

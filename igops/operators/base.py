@@ -38,6 +38,9 @@ class Operator(pylops.LinearOperator):
     """
 
     dtype: np.dtype[Any]
+    dims: tuple[int, ...]
+    dimsd: tuple[int, ...]
+    clinear: bool
 
     probed: bool = True
     """Whether ``gram_diagonal`` has to probe."""

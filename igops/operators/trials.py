@@ -45,7 +45,7 @@ def dot_test(operator: Operator, label: str, *, real: bool) -> tuple[float, bool
     left, right = y.conj() @ (ax / unit).T, (ahy / unit).conj() @ x.T
     difference = left - right if operator.clinear else (left - right).real
     # The products can be small by chance, and then their usual size is the measure.
-    size = max(np.linalg.norm(left), np.linalg.norm(right), np.linalg.norm(ax / unit), 1e-300)
+    size = np.max([np.linalg.norm(left), np.linalg.norm(right), np.linalg.norm(ax / unit), 1e-300])
     return float(np.linalg.norm(difference) / size), np.iscomplexobj(ax) or np.iscomplexobj(ahy)
 
 
@@ -55,7 +55,9 @@ def nonlinearity(operator: Operator, label: str, factor: complex) -> float:
     with naming_faults(label):
         images = operator.forward(np.array([u, v, u + factor * v]))
     images = images / max(np.abs(images).max(initial=0), 1e-300)
-    return float(np.linalg.norm(images[2] - images[0] - factor * images[1]) / max(np.linalg.norm(images), 1e-300))
+    return float(
+        np.linalg.norm(images[2] - images[0] - factor * images[1]) / np.maximum(np.linalg.norm(images), 1e-300)
+    )
 
 
 def wrong_adjoint(label: str, gap: float) -> InputError:

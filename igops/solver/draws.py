@@ -33,10 +33,11 @@ def posterior_errors(problem: Problem, bounds: ErrorBounds, count: int, seed: Se
     if matrix is None:
         root: Root = partial(np.multiply, problem.model.prior_variance**-0.5)
     else:
-        trial = (gaussian(np.random.default_rng(0), (1, length), real=real) for length in (rows, size))
-        root = _root(matrix, partial(draw, *trial))
+        noise, white = (gaussian(np.random.default_rng(0), (1, length), real=real) for length in (rows, size))
+        root = _root(matrix, partial(draw, noise, white))
     for part in blocks(count, rows + size, entries=min(2**20, 2**23 // min(size, 256))):
-        yield draw(*(gaussian(rng, (part.stop - part.start, length), real=real) for length in (rows, size)), root)
+        noise, white = (gaussian(rng, (part.stop - part.start, length), real=real) for length in (rows, size))
+        yield draw(noise, white, root)
         progress.advance(part.stop / count)
 
 

@@ -64,7 +64,7 @@ def posterior_variance(
             return problem.by_column(problem.coordinates.variance(variance), shaped)
         real = model.operator.dtype.kind != "c"
         draws = posterior_errors(problem, ErrorBounds(problem), samples * (1 + real), seed, real=real)
-        variance = sum(squared_magnitude(errors).sum(axis=0) for errors in draws) / (samples * (1 + real))
+        variance = np.asarray(sum(squared_magnitude(errors).sum(axis=0) for errors in draws)) / (samples * (1 + real))
         return problem.by_column(
             np.minimum(variance, np.inf if problem.prior.variance is None else problem.prior.variance), shaped
         )

@@ -16,7 +16,7 @@ def turns(lags: Array) -> Array:
 
 
 def correlation(spectrum: Array, lags: Array) -> Array:
-    """Return the correlation at ``lags``, (path, ...), of (path, bin) spectra whose bins are flat, but for the first."""
+    """Return the (path, ...) correlation at ``lags`` of (path, bin) spectra. The bins after the first are flat."""
     distinct, place = np.unique(np.round(lags, 4), return_inverse=True)
     values = spectrum[:, :1] + spectrum[:, 1:].astype(np.complex128) @ (turns(distinct) * np.sinc(distinct / BINS))[1:]
     return np.asarray(values[:, place.reshape(lags.shape)])

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from igops.arrays import Array
 from igops.mimo.receiver.faults import Faults
 from igops.mimo.receiver.messages import name_users
@@ -15,19 +13,20 @@ from igops.mimo.tracking.state import State
 _SUDDEN = 0.15  # of a user's power
 
 
-def findings(uplink: Uplink, values: Array, sent: Array, old: State, estimates: list[GroupEstimate]) -> Iterator[str]:
-    """Yield the messages for (antenna, subcarrier) values, which followed the state ``old``."""
+def findings(uplink: Uplink, values: Array, sent: Array, old: State, estimates: list[GroupEstimate], told: Faults) -> Iterator[str]:
+    """Yield the messages for (antenna, subcarrier) values after the state ``old``. ``told`` gains the faults."""
     anew = all(not old.tracks[user].heard or user in found.lost for found in estimates for user in found.group.users)
     if estimates and anew and (mistake := find_mistake(uplink, values[None], sent)):
         yield mistake.message
-    before, now, joined = Faults(), Faults(), []
+        return
+    now, joined = Faults(), []
     for found in estimates:
         group = found.group
         now.add(found.noise, uplink.subcarrier_indices[group.tones], found.power)
         joined += [user for user in group.users[found.strangeness() > _SUDDEN] if old.tracks[user].settled]
-    for key, noise in old.noise.items():
-        before.add(noise, uplink.subcarrier_indices[np.frombuffer(key, np.intp)], 0)
-    if now.noisy - before.noisy or now.spurs - before.spurs:
+    if now.noisy - told.noisy or now.spurs - told.spurs:
+        told.noisy.update(now.noisy)
+        told.spurs.update(now.spurs)
         yield now.message
     if joined:
         yield (

@@ -14,6 +14,7 @@ from igops.solver import ExactSolver, Result, Solver
 _NEGLIGIBLE = 0.02  # of the noise, which a mode's variance must pass to be solved for
 _TOL = 1e-4
 _DRAWS = 2
+_DAMPING = 0.06  # of a delay's own curvature; tuned on small synthetic cells with close paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +99,19 @@ class JointFit:
         return float(share.sum() * len(self._values) + (1 - share) @ np.sum(heard / (1 + heard), axis=1))
 
     def delay_scores(self, slope: Array) -> tuple[Array, Array]:
-        """Return the slope of the log likelihood in each delay, and its curvature. A tap adds the phase ``slope``."""
+        """Return a step for each delay, and the curvature of the log likelihood. A tap adds the phase ``slope``.
+
+        It is a damped Gauss-Newton step, in which the white parts of all gains follow the delays.
+        """
         turned = self._signatures * (1j * slope).astype(np.complex64)
         gradient = 2 * np.sum(self.gains.conj() * (turned.conj() @ self.residual.T), axis=1).real
-        return gradient, 2 * squared_magnitude(self.gains).sum(axis=1) * squared_magnitude(turned).sum(axis=1)
+        alike, overlap = self.gains.conj() @ self.gains.T, turned.conj() @ turned.T
+        gram, across = (self._signatures.conj() @ other.T for other in (self._signatures, turned))
+        root = np.sqrt(self._prior.white)[:, None]
+        taken = (root * across).conj().T @ np.linalg.solve(np.eye(len(root)) + root * gram * root.T, root * across)
+        own = 2 * (alike * overlap).real.diagonal()
+        curvature = 2 * (alike * (overlap - taken)).real + np.diag(_DAMPING * own + 1e-12)
+        return np.linalg.solve(curvature, gradient), own
 
     def draws(self, rng: np.random.Generator, whitener: Array | None) -> tuple[Array, Array, Array]:
         """Return a few (draw, path, antenna) gains less their mean, and the estimates of their modes and white parts.

@@ -101,6 +101,11 @@ class Look:
         steady = squared_magnitude(self.steady_paths[1]).sum() * cell
         return max(float(self._excess[clear].sum() * antennas * self.floor / cell - steady), 0)
 
+    def beside(self, delays: Array) -> float:
+        """Return the squared norm that is left near some delays, less the noise's, as that of gains."""
+        close = near(self._delays, delays, self._resolution) & self._inside
+        return float(self._excess[close].sum() * len(self._gains) * self.floor / (STEPS * self._resolution))
+
     def leftover(self, fresh: Array) -> Leftover:
         """Return the averages, which start anew around the delays of ``fresh`` paths."""
         kept = ~near(self._delays, fresh, 1.5 * self._resolution)

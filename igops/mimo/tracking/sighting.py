@@ -16,7 +16,8 @@ from igops.mimo.tracking.track import Track
 _SURPRISE = 1e-4  # the chance that a path which keeps to its prior is taken to have left it
 _MERGED = 0.12  # resolutions, within which two paths become one
 _SMALL_MOVE = 0.04  # resolutions, which need no further round
-_TIMING_MODES = 16
+_TIMING_MODES, _RIDGE = 16, 0.05
+_BETTER = 1.15  # times the power that the usual timing explains, which a step must explain
 _FORESEEN = 5  # times its variance, which a forecast's power must be to say anything of single antennas
 _MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitude
 _KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that their scale cannot drift
@@ -65,20 +66,18 @@ class Sighting:
         if not power[strongest].any():
             return
         path, mode = np.unravel_index(strongest, self._mean.shape)
-        floor = noise / squared_magnitude(self._pilot).sum()
-        weight = power[strongest] / (power[strongest] + floor) * floor / noise**2
-        matched = (self.paths.modes[path, mode].conj() @ values) * self.signatures()[path].conj()
+        modes, signatures = self.paths.modes[path, mode], self.signatures()[path]
         reach = int(STEPS * np.ptp(self._window) / 4) + 1
         steps = np.arange(-reach, reach + 1)
-        # Paths that are not orthogonal count several times.
-        alike = squared_magnitude(self.paths.modes[path, mode].conj() @ self.paths.modes[path, mode].T)
-        alike *= np.sinc(np.subtract.outer(self.delay[path], self.delay[path]) / self._resolution) ** 2
-        score = (weight / alike.sum(axis=1)) @ squared_magnitude(self._group.to_delay(matched, steps))
-        best = int(score.argmax())
-        usual = self._track.jitter > (self._resolution / 4) ** 2
-        if abs(steps[best]) > 0.4 * STEPS * self._resolution * (not usual) and score[best] > (
-            score[reach] * (1 if usual else 1.5) + (0 if usual else 12)
-        ):
+        root = np.sqrt(power[strongest] / noise)[:, None]
+        matched = root * self._group.to_delay((modes.conj() @ values) * signatures.conj(), steps)
+        gram = root * (modes.conj() @ modes.T) * (signatures.conj() @ signatures.T) * root.T
+        # The ridge keeps paths that are nearly alike from making up for a wrong timing.
+        gram += np.diag(1 + _RIDGE * gram.diagonal().real)
+        score = np.sum(matched.conj() * np.linalg.solve(gram, matched), axis=0).real / noise  # the log likelihood
+        best, usual = int(score.argmax()), self._track.jitter > (self._resolution / 4) ** 2
+        clear = abs(steps[best]) > 0.4 * STEPS * self._resolution and score[best] > _BETTER * score[reach] + 12
+        if clear or (usual and best != reach):
             self._shift, self._jumped = (steps[best] + vertex(score, best)) / STEPS, True
 
     def revise_gains(self, gain: Array, noise: Array) -> bool:
@@ -125,12 +124,12 @@ class Sighting:
         unforeseen = gains.shape[1] * (self._white.sum() - self._track.white.sum())
         return float(unforeseen / max(squared_magnitude(gains).sum(), 1e-300))
 
-    def revise_delays(self, gradient: Array, information: Array) -> bool:
+    def revise_delays(self, step: Array, information: Array) -> bool:
         """Take a step of an iterated Kalman filter, in each delay and in their shared timing. Say if it is large."""
         if not len(self.paths):
             return False
         before, doubt = self.delay, self.paths.doubt
-        step = np.clip(gradient / np.maximum(information, 1e-300), -self._resolution / 3, self._resolution / 3)
+        step = np.clip(step, -self._resolution / 3, self._resolution / 3)
         seen = self._move + self._shift + step
         weight = information / (1 + information * doubt) * (self.paths.age > 0)
         if weight.sum() > 0:
@@ -172,14 +171,19 @@ class Sighting:
         """Return the (path,) delays and (path, antenna) gains that are too weak to follow, but that stand still."""
         return self._look.steady_paths
 
-    def overlooked(self, noise: Array) -> float:
-        """Return the squared error that the prior leaves out, because it believes only what is beyond chance."""
+    def overlooked(self, noise: Array, foreseen: float) -> float:
+        """Return the squared error that the prior leaves out, where it has ``foreseen`` so much.
+
+        The prior believes only what is beyond chance, so the record of each path's errors is one measure. It misses
+        what lies between close paths. Stein's unbiased estimate, from the residual, is the other.
+        """
         paths, (modes, antennas) = self.paths, self.paths.modes.shape[1:]
         spread = self._variance + (self._white + noise)[:, None]
         inside = (self._own + paths.surprise - spread + noise[:, None]) * (noise[:, None] / spread) ** 2
         outside = (antennas - modes) * (paths.white - self._white) * (noise / (self._white + noise)) ** 2
         known = (paths.age > 2) & ~self._wild
-        return max(float(np.sum((inside.sum(axis=1) + outside)[known])), 0) + noise.sum() / 2 + self._look.missing
+        recorded = max(float(np.sum((inside.sum(axis=1) + outside)[known])), 0) + noise.sum() / 2 + self._look.missing
+        return float(max(recorded, self._look.beside(self.delay) + foreseen))
 
     def track(self, gain: Array, sample: Array, noise: Array, coloured: Array) -> Track:
         """Return the track after this snapshot. The arguments are those of ``Paths.with_gains``."""

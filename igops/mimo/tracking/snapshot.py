@@ -16,7 +16,7 @@ from igops.mimo.tracking.sighting import Sighting
 from igops.mimo.tracking.track import Track
 
 _MOST_ROUNDS = 12
-_REVISIONS = 3  # rounds, after which only new paths and the noise call for another
+_REVISIONS = 3  # rounds, after which only new paths and the noise call for another, except at a start
 _OTHERS_LEAK = 0.03  # of the strongest peak of a group, which a new path must pass
 _LEAST_NOISE = 100 * LEAST_NOISE  # of the received power, which covariances in single precision can resolve
 _STRANGE = 0.5  # of a user's power. With more than this unforeseen, its past is of no use.
@@ -44,8 +44,12 @@ class GroupEstimate:
         self._least = _LEAST_NOISE * self.power
         self._quiet = QuietDelays(group, values)
         self._most = max(1.5 * self._quiet.level, self._least)
-        spurs = NoiseShape.measure(values[None], directions=False).tones if noise is None else noise.tones
-        self.noise = noise or NoiseShape(self._most, None, np.where(spurs > _SPUR, spurs, 1))
+        self._new = noise is None  # so the noise is as good a guess as can be had before there are paths
+        if noise is None:
+            blind = NoiseShape.measure(values[None], directions=False)
+            level = max(min(self._most, blind.level / 2), self._least)
+            noise = NoiseShape(level, None, np.where(blind.tones > _SPUR, blind.tones * blind.level / level, 1))
+        self.noise = noise
         self._sightings = [self._sight(track, member) for member, track in enumerate(tracks)]
         self.lost: list[int] = []
         """The users whose tracks were started anew."""
@@ -73,7 +77,8 @@ class GroupEstimate:
         self.fit: JointFit | None = None
         self._used = noise
         self._gains = self._clean = self._sample = np.zeros((0, len(self._values)))
-        self._variance, self._colour = np.zeros(0), np.eye(len(self._values), dtype=np.float32)[None]
+        self._variance: Array = np.zeros(0)
+        self._colour: Array = np.eye(len(self._values), dtype=np.float32)[None]
         if not self._parts[-1].stop:
             return
         prior = GainPrior(*(np.concatenate(field) for field in zip(*(vars(p).values() for p in priors), strict=True)))
@@ -108,17 +113,17 @@ class GroupEstimate:
         """Revise the priors and the noise by the last solve. Say whether they have changed enough for another."""
         again = False
         if self.fit is not None:
-            gradient, information = self.fit.delay_scores(self.group.slope)
+            step, information = self.fit.delay_scores(self.group.slope)
             for sighting, own in zip(self._sightings, self._parts, strict=True):
                 again |= sighting.revise_gains(self._clean[own], self._variance[own])
-                again |= sighting.revise_delays(gradient[own], information[own])
-        again &= self._round < _REVISIONS
+                again |= sighting.revise_delays(step[own], information[own])
+        again &= self._round < _REVISIONS or self._new or bool(self.lost)
         residual = self._used.color(self._residual) * np.float32(np.sqrt(self._used.level))
-        again |= self.fit is not None and self._revise_noise(residual, self.fit)
+        again |= (self.fit is not None or not self._new) and self._revise_noise(residual)
         weights = ((self.noise.level * self.noise.tones) ** -0.5).astype(np.float32)
         residual = self.noise.whiten(residual) / np.float32(np.sqrt(self.noise.level))
         highest = max(sighting.look(residual, weights) for sighting in self._sightings)
-        if again and self._round == 0:  # what is left is still the known paths' own
+        if again and self._round == 0 and self.fit:  # what is left is still the known paths' own
             return True
         for member, (sighting, own) in enumerate(zip(self._sightings, self._parts, strict=True)):
             if self._round and sighting.strangeness(self._gains[own]) > _STRANGE:
@@ -129,8 +134,8 @@ class GroupEstimate:
                 again |= sighting.add_paths(_OTHERS_LEAK * (highest - 1))
         return again
 
-    def _revise_noise(self, residual: Array, fit: JointFit) -> bool:
-        kept = max(1 - fit.absorbed / residual.size, 0.1)
+    def _revise_noise(self, residual: Array) -> bool:
+        kept = max(1 - (self.fit.absorbed if self.fit else 0) / residual.size, 0.1)
         before, found = self.noise, NoiseShape.measure(residual[None], kept, self._least / 100)
         # Paths that are still missing raise the residual, and not the quiet delays.
         if found.level > self._most:
@@ -179,6 +184,6 @@ class GroupEstimate:
             phases = delay_phases(slope, sighting.delay).astype(np.complex128)
             gram = phases.conj() @ phases.T / len(tones)
             error, found = (np.vdot(values, gram @ values).real for values in (errors[:, own], self._gains[own]))
-            error = error / len(errors) + sighting.overlooked(self._variance[own])
+            error = error / len(errors) + sighting.overlooked(self._variance[own], error / len(errors))
             result[member] = error / (error + found) if found else 1
         return result

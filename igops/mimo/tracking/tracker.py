@@ -11,6 +11,7 @@ import numpy as np
 from igops.arrays import Array
 from igops.errors import InputError
 from igops.mimo.estimation.estimator import ChannelEstimate
+from igops.mimo.receiver.faults import Faults
 from igops.mimo.receiver.messages import warn
 from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, mean_power
 from igops.mimo.statistics.learned import COLUMNS_PER_USER, Statistics, prior_of
@@ -69,6 +70,7 @@ class Tracker:
             State([Track.empty(uplink)] * uplink.users, {}) if statistics is None else _start(uplink, statistics)
         )
         self._groups: tuple[Array, list[Group]] = np.zeros(0), []
+        self._told = Faults()
 
     @property
     def snapshots(self) -> int:
@@ -116,7 +118,7 @@ class Tracker:
             foreseen = predict(tracks[user], setting.time, self._wander, self._slope)
             paths[user], errors[user] = foreseen[:2], foreseen.error
         channels = self._channels([paths[user] for user in range(len(tracks))], unit, values.dtype)
-        for message in findings(self.uplink, values, sent, old, estimates):
+        for message in findings(self.uplink, values, sent, old, estimates, self._told):
             warn(message)
 
         noise = {found.group.tones.tobytes(): found.noise for found in estimates} or old.noise

@@ -25,18 +25,18 @@ class HeldSquares:
             self._power = self._power * energy[index]
             units.append(((matrix / np.sqrt(np.where(energy > 0, energy, 1))).T.astype(whole, "C"), index))
         # A factor in which most columns are distinct is multiplied out in the product's own order.
-        units = [(unit[index], None) if 2 * len(unit) > size else (unit, index) for unit, index in units]
+        ordered = [(unit[index], None) if 2 * len(unit) > size else (unit, index) for unit, index in units]
         self._parts, self._blocks = list(blocks(size, size, entries=2**19)), []
         for part in self._parts:
             block = np.ones((part.stop - part.start, part.stop), real)
-            for unit, index in units:
-                if index is None:
+            for unit, picks in ordered:
+                if picks is None:
                     _multiply(
                         block, unit[part].conj() @ unit[: part.stop].T, np.arange(len(block)), np.arange(part.stop)
                     )
                 else:
-                    used, rows = np.unique(index[part], return_inverse=True)
-                    _multiply(block, unit[used].conj() @ unit.T, rows, index[: part.stop])
+                    used, rows = np.unique(picks[part], return_inverse=True)
+                    _multiply(block, unit[used].conj() @ unit.T, rows, picks[: part.stop])
             self._blocks.append(block)
 
     @staticmethod

@@ -1,0 +1,91 @@
+import json
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+
+from igops import Tracker, Uplink, moving_channels, nmse_db, srs_pilots
+
+SYSTEM = "--array 2x4 --users 2 --srs-comb 2"
+UPLINK = Uplink((2, 4), pilots=srs_pilots(2, 96, comb=2))
+
+
+@pytest.fixture
+def drive(tmp_path):
+    channels = 1e-4 * moving_channels((2, 4), 2, 12, speed=1, seed=1).response(UPLINK, clip=True)
+    received = UPLINK.receive(channels, 1e-10, seed=0)
+    np.savez(tmp_path / "rx.npz", received=received)
+    return channels, received
+
+
+def test_it_writes_what_the_library_gives(igops, drive, tmp_path):
+    run = igops(f"track rx.npz --interval 5e-3 {SYSTEM} -o out.npz --predict 5e-3 --plot p.png --save-stats s.npz")
+    assert (run.status, run.err) == (0, "")
+    tracker, (channels, received) = Tracker(UPLINK, snapshot_interval=5e-3), drive
+    last = [tracker.step(y) for y in received][-1]
+    with np.load("out.npz") as saved:
+        assert saved["channels"].shape == saved["predicted"].shape == channels.shape
+        assert nmse_db(saved["channels"][-1], last.channels) < -60
+        assert nmse_db(saved["predicted"][-1], tracker.predict(5e-3)) < -60
+        assert nmse_db(saved["predicted"][6:-1], channels[7:]) < -15
+        np.testing.assert_allclose(saved["expected_error"][-1], last.expected_error, rtol=0.01)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out.npz", "p.png", "rx.npz", "s.npz"]
+    assert igops("estimate rx.npz --stats s.npz -o again.npz").status == 0
+    assert igops("track rx.npz --stats s.npz --interval 5e-3 -o again.mat").status == 0
+
+
+def test_it_goes_on_from_a_saved_state_with_the_files_times_and_pilots(igops, drive):
+    times, pilots = np.cumsum(np.resize([5e-3, 1e-2], 12)), UPLINK.hopping_pilots(12, seed=0)
+    received = UPLINK.receive(drive[0], 1e-10, seed=0, pilots=pilots)
+    for name, part in {"all": slice(None), "one": slice(7), "two": slice(7, None)}.items():
+        np.savez(f"{name}.npz", received=received[part], times=times[part], pilots=pilots[part])
+    assert igops("track all.npz --interval 5e-3 --array 2x4 -o whole.h5").status == 0
+    assert igops("track one.npz --interval 5e-3 --array 2x4 -o first.h5 --save-state state.h5").status == 0
+    assert igops("track two.npz --state state.h5 -o second.h5 --save-state state.h5").status == 0
+    with h5py.File("whole.h5") as whole, h5py.File("second.h5") as second:
+        assert nmse_db(whole["channels"][:], drive[0]) < -20
+        assert nmse_db(second["channels"][:], whole["channels"][7:]) < -60
+        np.testing.assert_array_equal(second["times"], times[7:])
+    assert "12 snapshots" in igops("inspect state.h5").out
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("rx.npz -o out.npz", "--interval"),
+        ("rx.npz -o rx.npz --interval 1", "also an input"),
+        ("rx.npz -o out.npz --interval 1 --predict -1", "zero or more"),
+        ("rx.npz -o out.npz --interval 1 --plot p.txt", "figure format"),
+        ("rx.npz -o out.npz --interval 1 --save-state out.npz", "same file"),
+        ("nan.npz -o out.npz --interval 1 --predict 1", "snapshot 11"),
+        ("times.npz -o out.npz --interval 1", "rising times"),
+    ],
+)
+def test_bad_input_leaves_nothing_behind(igops, drive, tmp_path, line, words):
+    np.savez("nan.npz", received=drive[1] * np.r_[np.ones(11), np.nan][:, None, None])
+    np.savez("times.npz", received=drive[1], times=np.zeros(12))
+    igops(f"track {line} {SYSTEM}").fails_with(words)
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_evaluate_scores_built_in_users_by_speed(igops, tmp_path):
+    line = "evaluate --track --array 2x4 --subcarriers 96 --users 2 --speed 3 --speed 90 --snapshots 20 --snr 20 --clip"
+    slow, fast, both = json.loads(igops(f"{line} --json --plot p.svg -o rows.csv").out)["results"]
+    assert [row["speed_kmh"] for row in (slow, fast, both)] == [3, 90, None]
+    assert both["nmse_db"] < -20
+    assert slow["predicted_nmse_db"] < -15 < fast["predicted_nmse_db"] - 5
+    assert "90 km/h" in (tmp_path / "p.svg").read_text(encoding="utf-8")
+    igops("evaluate --track --kind paper").fails_with("--kind", "no meaning")
+    igops("evaluate --speed 3").fails_with("--track")
+
+
+def test_evaluate_reads_speeds_and_the_interval_from_a_folder(igops, tmp_path):
+    paths = moving_channels((1, 4), 2, 6)
+    (tmp_path / "users").mkdir()
+    for user, speed in enumerate((1, 5)):
+        entries = {"coeff": 1e-7 * paths.gains[user].T[None], "delay": paths.delays[user].T, "speed": speed}
+        scipy.io.savemat(f"users/user{user}.mat", entries | {"snapshot_interval": 2e-3})
+    run = igops("evaluate users --track --array 1x4 --subcarriers 96")
+    assert run.status == 0
+    assert all(words in run.out for words in ("2 ms apart", " 3.6 ", " 18 "))
