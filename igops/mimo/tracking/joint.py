@@ -98,10 +98,11 @@ class JointFit:
         heard, share = self._prior.variance * self._reach[:, None], self._prior.white * self._reach
         return float(share.sum() * len(self._values) + (1 - share) @ np.sum(heard / (1 + heard), axis=1))
 
-    def delay_scores(self, slope: Array) -> tuple[Array, Array]:
+    def delay_scores(self, slope: Array, loose: Array) -> tuple[Array, Array]:
         """Return a step for each delay, and the curvature of the log likelihood. A tap adds the phase ``slope``.
 
-        It is a damped Gauss-Newton step, in which the white parts of all gains follow the delays.
+        The ``loose`` paths take one damped Gauss-Newton step together, in which their gains follow. The others step
+        singly, because a long step along a flat valley would part their gains from their past.
         """
         turned = self._signatures * (1j * slope).astype(np.complex64)
         gradient = 2 * np.sum(self.gains.conj() * (turned.conj() @ self.residual.T), axis=1).real
@@ -111,7 +112,7 @@ class JointFit:
         taken = (root * across).conj().T @ np.linalg.solve(np.eye(len(root)) + root * gram * root.T, root * across)
         own = 2 * (alike * overlap).real.diagonal()
         curvature = 2 * (alike * (overlap - taken)).real + np.diag(_DAMPING * own + 1e-12)
-        return np.linalg.solve(curvature, gradient), own
+        return np.linalg.solve(np.where(np.outer(loose, loose), curvature, np.diag(own + 1e-12)), gradient), own
 
     def draws(self, rng: np.random.Generator, whitener: Array | None) -> tuple[Array, Array, Array]:
         """Return a few (draw, path, antenna) gains less their mean, and the estimates of their modes and white parts.

@@ -17,6 +17,7 @@ from igops.mimo.tracking.track import Track
 
 _MOST_ROUNDS = 12
 _REVISIONS = 3  # rounds, after which only new paths and the noise call for another, except at a start
+_LOOSE = 3  # snapshots, in which a new path has no past to keep to
 _OTHERS_LEAK = 0.03  # of the strongest peak of a group, which a new path must pass
 _LEAST_NOISE = 100 * LEAST_NOISE  # of the received power, which covariances in single precision can resolve
 _STRANGE = 0.5  # of a user's power. With more than this unforeseen, its past is of no use.
@@ -47,7 +48,7 @@ class GroupEstimate:
         self._new = noise is None  # so the noise is as good a guess as can be had before there are paths
         if noise is None:
             blind = NoiseShape.measure(values[None], directions=False)
-            level = max(min(self._most, blind.level / 2), self._least)
+            level = max(min(self._most, blind.level), self._least)
             noise = NoiseShape(level, None, np.where(blind.tones > _SPUR, blind.tones * blind.level / level, 1))
         self.noise = noise
         self._sightings = [self._sight(track, member) for member, track in enumerate(tracks)]
@@ -113,7 +114,8 @@ class GroupEstimate:
         """Revise the priors and the noise by the last solve. Say whether they have changed enough for another."""
         again = False
         if self.fit is not None:
-            step, information = self.fit.delay_scores(self.group.slope)
+            loose = np.concatenate([sighting.paths.age < _LOOSE for sighting in self._sightings])
+            step, information = self.fit.delay_scores(self.group.slope, loose)
             for sighting, own in zip(self._sightings, self._parts, strict=True):
                 again |= sighting.revise_gains(self._clean[own], self._variance[own])
                 again |= sighting.revise_delays(step[own], information[own])
