@@ -1,7 +1,5 @@
 """What a snapshot shows that the user of a tracker should be told. A lasting fault is told once."""
 
-from collections.abc import Iterator
-
 from igops.arrays import Array
 from igops.mimo.receiver.faults import Faults
 from igops.mimo.receiver.messages import name_users
@@ -11,25 +9,60 @@ from igops.mimo.tracking.snapshot import GroupEstimate
 from igops.mimo.tracking.state import State
 
 _SUDDEN = 0.15  # of a user's power
+_BEYOND, _MARGIN = 1.05, 0.05  # a path is late after so many cyclic prefixes, or in this last share of its window
+_LATE = 0.003  # of a user's power
+_SURE = 8  # snapshots
 
 
-def findings(uplink: Uplink, values: Array, sent: Array, old: State, estimates: list[GroupEstimate], told: Faults) -> Iterator[str]:
-    """Yield the messages for (antenna, subcarrier) values after the state ``old``. ``told`` gains the faults."""
-    anew = all(not old.tracks[user].heard or user in found.lost for found in estimates for user in found.group.users)
-    if estimates and anew and (mistake := find_mistake(uplink, values[None], sent)):
-        yield mistake.message
-        return
-    now, joined = Faults(), []
-    for found in estimates:
-        group = found.group
-        now.add(found.noise, uplink.subcarrier_indices[group.tones], found.power)
-        joined += [user for user in group.users[found.strangeness() > _SUDDEN] if old.tracks[user].settled]
-    if now.noisy - told.noisy or now.spurs - told.spurs:
-        told.noisy.update(now.noisy)
-        told.spurs.update(now.spurs)
-        yield now.message
-    if joined:
-        yield (
-            f"Strong new paths of {name_users(sorted(joined))} have come all at once, beside the old ones. A user of "
-            "another cell with the same pilot would look the same, and is then part of the estimate."
+class Findings:
+    """Remembers what has been told."""
+
+    def __init__(self, uplink: Uplink) -> None:
+        self._uplink, self._faults, self._late = uplink, Faults(), set[int]()
+
+    def messages(self, values: Array, sent: Array, old: State, estimates: list[GroupEstimate]) -> list[str]:
+        """Return those for (antenna, subcarrier) values, which followed the state ``old``."""
+        anew = all(
+            not old.tracks[user].heard or user in found.lost for found in estimates for user in found.group.users
         )
+        if estimates and anew and (mistake := find_mistake(self._uplink, values[None], sent)):
+            return [mistake.message]
+        return [
+            text for text in (self._of_faults(estimates), self._of_late(estimates), _of_sudden(old, estimates)) if text
+        ]
+
+    def _of_faults(self, estimates: list[GroupEstimate]) -> str:
+        now, told = Faults(), self._faults
+        for found in estimates:
+            now.add(found.noise, self._uplink.subcarrier_indices[found.group.tones], found.power)
+        new = Faults(noisy=now.noisy - told.noisy, spurs=now.spurs - told.spurs)
+        told.noisy.update(new.noisy)
+        told.spurs.update(new.spurs)
+        return new.message
+
+    def _of_late(self, estimates: list[GroupEstimate]) -> str:
+        late = set()
+        for found in estimates:
+            for user, (start, end), track in zip(found.group.users, found.group.windows, found.tracks, strict=True):
+                paths, edge = track.paths, min(_BEYOND * self._uplink.taps, end - _MARGIN * (end - start))
+                power = paths.sure_power.sum(axis=1) * (paths.age > _SURE)
+                if power[paths.delay > edge].sum() > _LATE * power.sum():
+                    late.add(int(user))
+        late -= self._late
+        self._late |= late
+        return (
+            f"The paths of {name_users(sorted(late))} reach the end of the delay window. Later ones are lost, or taken "
+            "for another user's, and are not in the expected error. Put fewer users on a comb, or raise cyclic_prefix."
+            if late
+            else ""
+        )
+
+
+def _of_sudden(old: State, estimates: list[GroupEstimate]) -> str:
+    users = [user for found in estimates for user in found.group.users[found.strangeness() > _SUDDEN]]
+    if not (joined := sorted(user for user in users if old.tracks[user].settled)):
+        return ""
+    return (
+        f"Strong new paths of {name_users(joined)} have come all at once. A user of another cell with the same pilot "
+        "would look the same, and is then part of the estimate."
+    )

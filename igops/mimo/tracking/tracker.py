@@ -11,7 +11,6 @@ import numpy as np
 from igops.arrays import Array
 from igops.errors import InputError
 from igops.mimo.estimation.estimator import ChannelEstimate
-from igops.mimo.receiver.faults import Faults
 from igops.mimo.receiver.messages import warn
 from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, mean_power
 from igops.mimo.statistics.learned import COLUMNS_PER_USER, Statistics, prior_of
@@ -21,7 +20,7 @@ from igops.mimo.system.delays import Band
 from igops.mimo.system.pilots import pilot_matrix
 from igops.mimo.system.uplink import Uplink
 from igops.mimo.tracking.exchange import as_prior, as_tracks
-from igops.mimo.tracking.findings import findings
+from igops.mimo.tracking.findings import Findings
 from igops.mimo.tracking.layout import Group, delay_phases, find_groups
 from igops.mimo.tracking.prediction import Prediction, predict
 from igops.mimo.tracking.snapshot import GroupEstimate, Setting
@@ -70,7 +69,7 @@ class Tracker:
             State([Track.empty(uplink)] * uplink.users, {}) if statistics is None else _start(uplink, statistics)
         )
         self._groups: tuple[Array, list[Group]] = np.zeros(0), []
-        self._told = Faults()
+        self._findings = Findings(uplink)
 
     @property
     def snapshots(self) -> int:
@@ -118,7 +117,7 @@ class Tracker:
             foreseen = predict(tracks[user], setting.time, self._wander, self._slope)
             paths[user], errors[user] = foreseen[:2], foreseen.error
         channels = self._channels([paths[user] for user in range(len(tracks))], unit, values.dtype)
-        for message in findings(self.uplink, values, sent, old, estimates, self._told):
+        for message in self._findings.messages(values, sent, old, estimates):
             warn(message)
 
         noise = {found.group.tones.tobytes(): found.noise for found in estimates} or old.noise

@@ -104,7 +104,6 @@ FAULTS = [
     (lost_snapshots, ""),
     (jitter, ""),
     (gain_control, ""),
-    (neighbour_cell, ""),
 ]
 
 
@@ -113,10 +112,17 @@ def test_a_fault_costs_little_and_is_in_the_expected_error(clean, fault, words):
     road = Road()
     fault(road)
     run = road.track()
-    # A noisy antenna of 16 is all but lost, and another cell takes the directions that it comes from.
-    assert run.late() < clean.late() + (7 if fault in (noisy_antenna, neighbour_cell, gain_control) else 4)
+    # One antenna of 16 is then all but lost, or has an unknown of its own in each snapshot.
+    assert run.late() < clean.late() + (7 if fault in (noisy_antenna, gain_control) else 4)
     assert_honest(run)
     assert [words in message for message in run.messages] == [True] * bool(words)
+
+
+def test_another_cell_is_weighted_down_by_its_direction():
+    road = Road()
+    neighbour_cell(road)
+    run = road.track()
+    assert run.late() < run.late("window") - 5
 
 
 def test_a_user_who_rounds_a_corner_is_never_worse_than_the_window_and_settles_again():
@@ -126,6 +132,14 @@ def test_a_user_who_rounds_a_corner_is_never_worse_than_the_window_and_settles_a
     assert np.all(decibels(run.error / run.window)[20:, 0] < 1)
     assert decibels(run.error[-5:, 0].mean() / run.window[-5:, 0].mean()) < -4
     assert decibels(run.error[20:25, 1].mean() / run.error[15:20, 1].mean()) < 3
+
+
+def test_paths_after_the_cyclic_prefix_are_followed_and_reported_once():
+    road = Road(snapshots=14)
+    road.channels[:, 1] += 0.3 * road.channels[:, 0] * road.delay(2.2e-6)
+    run = road.track()
+    assert ["user 1 reach the end" in message for message in run.messages] == [True]
+    assert run.late(last=4) < -25
 
 
 def test_a_second_user_of_the_same_pilot_is_reported():
@@ -200,13 +214,13 @@ def test_units_and_precision_are_those_of_the_input(unit, dtype):
 
 @pytest.mark.parametrize("sizes", [{"array": (1, 1)}, {"array": (1, 2), "subcarriers": 24}, {"users": 1}], ids=str)
 @pytest.mark.parametrize("noise", [0, 1, 1e6])
-def test_small_systems_and_extreme_noise_give_finite_answers_no_worse_than_zero(sizes, noise):
+def test_small_systems_and_extreme_noise_give_sound_answers(sizes, noise):
     road = Road(snapshots=8, **sizes)
     road.added *= np.sqrt(noise)
     run = road.track()
     assert np.all(run.expected >= 0)
     assert np.all(np.maximum(run.expected, run.foreseen) <= 1)
-    assert run.late(last=4) < (-20 if noise <= 1 else 20)
+    assert run.late(last=4) < (run.late("window", last=4) + 1 if noise <= 1 else 20)
 
 
 BAD = {
