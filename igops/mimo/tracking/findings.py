@@ -59,10 +59,10 @@ class Findings:
 
 
 def _of_sudden(old: State, estimates: list[GroupEstimate]) -> str:
-    users = [user for found in estimates for user in found.group.users[found.strangeness() > _SUDDEN]]
+    users = [user for found in estimates for user in {*found.group.users[found.strangeness() > _SUDDEN], *found.lost}]
     if not (joined := sorted(user for user in users if old.tracks[user].settled)):
         return ""
     return (
-        f"Strong new paths of {name_users(joined)} have come all at once. A user of another cell with the same pilot "
-        "would look the same, and is then part of the estimate."
+        f"Strong new paths of {name_users(joined)} have come all at once, as at a corner. A user of another cell with "
+        "the same pilot would look the same, and is then part of the estimate."
     )

@@ -15,6 +15,7 @@ _RECENT = 20  # the same for the errors of past predictions
 _DOUBT = 3  # standard deviations of the noise, by which a mode's power is lowered, since it was picked for being high
 _YOUNG, _REFRESH = 12, 4  # the age up to which modes are found in each snapshot, and how often after it
 _TRIAL = 6  # snapshots, which a new path has to prove itself
+_OWN_CHIRP, _SHARED_CHIRP = 6e-4, 3e-4  # steps in a chirp, for a forecast's miss in phase and for all paths' miss
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Paths:
     modes: Array  # (path, mode, antenna), orthonormal
     power: Array  # (path, mode)
     spectrum: Array  # (path, bin), which sums to 1
+    chirp: Array  # by which the spectrum slides, in cycles per interval squared
     gains: Array  # (path, time, antenna): what each snapshot said, with the path's own prior left out
     precision: Array  # (path, time), of an entry of those, and zero before the path was found
     noise: Array  # the variance of an entry of the last gain
@@ -52,6 +54,7 @@ class Paths:
             modes=np.tile(start, (count, 1, 1)),
             power=np.zeros((count, modes)),
             spectrum=np.full((count, BINS), 1 / BINS),
+            chirp=np.zeros(count),
             gains=np.zeros((count, HISTORY, antennas), np.complex64),
             precision=np.zeros((count, HISTORY)),
             noise=np.zeros(count),
@@ -84,7 +87,12 @@ class Paths:
     @property
     def scatter(self) -> Array:
         """(path,): the standard deviation that noise gives an entry of ``covariance``."""
-        return np.sqrt(_MEMORY / 2 * -np.expm1(-2 * self.age / _MEMORY)) / self.evidence
+        return np.sqrt(_MEMORY / 2 * -np.expm1(-2 * self.age / _MEMORY)) / np.maximum(self.evidence, 1e-300)
+
+    @property
+    def inexperience(self) -> Array:
+        """(path,): the share that one snapshot has in ``covariance``."""
+        return np.asarray(1 / np.clip(self.age, 1, _MEMORY))
 
     @property
     def sure_power(self) -> Array:
@@ -99,6 +107,7 @@ class Paths:
         recent = np.where(total > 0, recent, self.power)
         return Forecast(
             self.spectrum,
+            self.chirp,
             times,
             values,
             self.precision,
@@ -113,8 +122,13 @@ class Paths:
         excess = squared_magnitude(values - mean) - noise[:, None] - variance
         outside = squared_magnitude(gain).sum(axis=1) - squared_magnitude(values).sum(axis=1)
         white = outside / (antennas - modes) - noise if antennas > modes else 0 * noise
+        # A wrong chirp makes forecasts lead or lag.
+        lead = np.sum(mean.conj() * values, axis=1).imag
+        size = np.sum(squared_magnitude(mean) + squared_magnitude(values), axis=1) + noise
+        step = _OWN_CHIRP * lead / size + _SHARED_CHIRP * 2 * lead.sum() / max(size.sum(), 1e-300)
         return replace(
             self,
+            chirp=self.chirp * (1 - 1 / _MEMORY) + step * (1 - self.spectrum[:, 0]),
             surprise=self.surprise + share[:, None] * (excess - self.surprise),
             white=self.white + share * (white - self.white),
         )

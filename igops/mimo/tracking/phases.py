@@ -33,7 +33,8 @@ def with_phase_rule(track: Track) -> Track:
         return _centred(track, (steps * track.phases[1:].conj() * track.phases[:-1])[:, even]) if erratic else track
     phases = np.cumprod(np.r_[1, common]) if erratic else np.ones(len(track.times), complex)
     gains = paths.gains * (track.phases / phases).astype(np.complex64)[:, None]
-    paths = replace(paths, gains=gains, spectrum=np.full_like(paths.spectrum, 1 / BINS), surprise=0 * paths.surprise)
+    flat = np.full_like(paths.spectrum, 1 / BINS)
+    paths = replace(paths, gains=gains, spectrum=flat, chirp=0 * paths.chirp, surprise=0 * paths.surprise)
     leftover = replace(track.leftover, mean=0 * track.leftover.mean, depth=0 * track.leftover.depth)
     return replace(track, paths=paths, phases=phases, leftover=leftover, erratic=erratic)
 

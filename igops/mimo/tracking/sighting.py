@@ -22,6 +22,7 @@ _FORESEEN = 5  # times its variance, which a forecast's power must be to say any
 _MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitude
 _KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that their scale cannot drift
 _RECENT = 16
+_LOOSE = 3  # snapshots, in which a new path has no past to keep to
 
 
 class Sighting:
@@ -32,7 +33,7 @@ class Sighting:
         self._pilot, self._window = group.pilots[member].astype(np.complex64), group.windows[member]
         self._resolution, self._member = group.resolution[member], member
         doubt = np.minimum(track.paths.doubt + (wander * (time - track.times[-1])) ** 2, self._resolution**2)
-        spectrum = track.forecast.likelier_spectrum() if len(doubt) else track.paths.spectrum
+        spectrum = track.forecast.likelier_spectrum(time) if len(doubt) else track.paths.spectrum
         self.paths = replace(track.paths, doubt=doubt, spectrum=spectrum)
         self._mean, self._own, self._variance = track.expected(time)
         self._white, self._move = track.white, np.zeros(len(self.paths))
@@ -40,12 +41,22 @@ class Sighting:
         self._shift, self._step_variance, self._jumped = 0.0, 0.0, False
         self._phase: complex | None = None if track.erratic else 1.0
         self._chains, self._chain_variance = np.ones(group.uplink.antennas), 0 * track.chains
-        self._sought = False
+        self._sought = self._loosened = False
 
     @property
     def delay(self) -> Array:
         """(path,), as received."""
         return self.paths.delay + self._move + self._shift
+
+    @property
+    def loose(self) -> Array:
+        """(path,): whether its delay is free of its past."""
+        return np.asarray((self.paths.age < _LOOSE) | (self._wild & self._loosened))
+
+    def loosen(self) -> None:
+        """Free the delays of the paths that the snapshot contradicts."""
+        doubt = np.where(self._wild, (self._resolution / 2) ** 2, self.paths.doubt)
+        self.paths, self._loosened = replace(self.paths, doubt=doubt), True
 
     def signatures(self) -> Array:
         """Return what each path puts on the group's tones, (path, tone)."""

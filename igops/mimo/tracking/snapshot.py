@@ -11,16 +11,17 @@ from igops.mimo.statistics.route import Options
 from igops.mimo.system.delays import Band
 from igops.mimo.tracking.joint import GainPrior, JointFit
 from igops.mimo.tracking.layout import Group, delay_phases
+from igops.mimo.tracking.paths import Paths
 from igops.mimo.tracking.quiet import QuietDelays
 from igops.mimo.tracking.sighting import Sighting
 from igops.mimo.tracking.track import Track
 
 _MOST_ROUNDS = 12
 _REVISIONS = 3  # rounds, after which only new paths and the noise call for another, except at a start
-_LOOSE = 3  # snapshots, in which a new path has no past to keep to
 _OTHERS_LEAK = 0.03  # of the strongest peak of a group, which a new path must pass
 _LEAST_NOISE = 100 * LEAST_NOISE  # of the received power, which covariances in single precision can resolve
 _STRANGE = 0.5  # of a user's power. With more than this unforeseen, its past is of no use.
+_UPSET = 0.05  # the same, beyond which the paths that have changed are sought as new ones are
 _SPUR = 10  # times the usual power, which no peak of a channel reaches
 
 
@@ -46,6 +47,7 @@ class GroupEstimate:
         self._quiet = QuietDelays(group, values)
         self._most = max(1.5 * self._quiet.level, self._least)
         self._new = noise is None  # so the noise is as good a guess as can be had before there are paths
+        self._upset = False
         if noise is None:
             blind = NoiseShape.measure(values[None], directions=False)
             level = max(min(self._most, blind.level), self._least)
@@ -83,6 +85,7 @@ class GroupEstimate:
         if not self._parts[-1].stop:
             return
         prior = GainPrior(*(np.concatenate(field) for field in zip(*(vars(p).values() for p in priors), strict=True)))
+        modes = prior.modes
         if noise.whitener is not None:
             prior = replace(prior, mean=prior.mean @ noise.whitener.T, modes=prior.modes @ noise.whitener.T)
         signatures = np.vstack([sighting.signatures() for sighting in self._sightings]) * self._weights
@@ -97,7 +100,16 @@ class GroupEstimate:
             power, left = squared_magnitude(self._gains).mean(axis=1, keepdims=True), self._sample - gains
             kept = np.maximum(np.sqrt(loudness) * power / (power + variance * loudness), 1)  # (path, direction)
             self._clean, self._sample = self._gains + left, self._gains + (left @ axes.conj() * kept) @ axes.T
+            self._clean += self._unheard(modes, prior.modes, left)
             self._colour = ((axes * kept[:, None] ** 2) @ axes.conj().T).astype(np.complex64)
+
+    def _unheard(self, modes: Array, whitened: Array, left: Array) -> Array:
+        """Return what whitening took from the news of the modes. Without it they would learn their own forecasts."""
+        power = np.vstack([sighting.paths.sure_power for sighting in self._sightings]) / self._variance[:, None]
+        seen = whitened * np.sqrt(power)[:, :, None]
+        joint = np.linalg.solve(seen.conj() @ seen.mT + np.eye(power.shape[1]), seen.conj() @ left[:, :, None])[..., 0]
+        news = np.sqrt(power) * joint - power / (1 + power) * (modes.conj() @ left[:, :, None])[..., 0]
+        return np.asarray((news[:, None] @ modes)[:, 0])
 
     def _quieter(self, rest: Array) -> Array:
         """Mend estimates of the white parts, which the fit took to be as loud in a direction as the noise is there."""
@@ -114,13 +126,16 @@ class GroupEstimate:
         """Revise the priors and the noise by the last solve. Say whether they have changed enough for another."""
         again = False
         if self.fit is not None:
-            loose = np.concatenate([sighting.paths.age < _LOOSE for sighting in self._sightings])
+            loose = np.concatenate([sighting.loose for sighting in self._sightings])
             step, information = self.fit.delay_scores(self.group.slope, loose)
             for sighting, own in zip(self._sightings, self._parts, strict=True):
                 again |= sighting.revise_gains(self._clean[own], self._variance[own])
+                if sighting.strangeness(self._gains[own]) > _UPSET:
+                    sighting.loosen()
+                    self._upset = True
                 again |= sighting.revise_delays(step[own], information[own])
-        again &= self._round < _REVISIONS or self._new or bool(self.lost)
-        residual = self._used.color(self._residual) * np.float32(np.sqrt(self._used.level))
+        again &= self._round < _REVISIONS or self._new or self._upset
+        residual: Array = self._used.color(self._residual) * np.float32(np.sqrt(self._used.level))
         again |= (self.fit is not None or not self._new) and self._revise_noise(residual)
         weights = ((self.noise.level * self.noise.tones) ** -0.5).astype(np.float32)
         residual = self.noise.whiten(residual) / np.float32(np.sqrt(self.noise.level))
@@ -187,5 +202,22 @@ class GroupEstimate:
             gram = phases.conj() @ phases.T / len(tones)
             error, found = (np.vdot(values, gram @ values).real for values in (errors[:, own], self._gains[own]))
             error = error / len(errors) + sighting.overlooked(self._variance[own], error / len(errors))
+            error += self._mislearned(sighting.paths, own)
             result[member] = error / (error + found) if found else 1
         return result
+
+    def _mislearned(self, paths: Paths, own: slice) -> float:
+        """Return the squared error that loud noise has put into the paths themselves, which no residual shows.
+
+        One antenna's noise averages out of the modes over time. Another cell's lasts, and passes for part of a path.
+        """
+        if self._used.antennas is None:
+            return 0.0
+        loudness, axes = np.linalg.eigh(self._used.antennas)
+        noise = np.outer(self._variance[own], np.maximum(loudness - 1, 0))  # (path, direction)
+        real = paths.sure_power / (paths.sure_power + self._variance[own, None])
+        inside = np.einsum("pm,pmd->pd", real, squared_magnitude(paths.modes @ axes.conj()))
+        lasting = noise * inside**2 * (1 - squared_magnitude(axes).max(axis=0))
+        heard = squared_magnitude(self._gains[own] @ axes.conj())
+        fading, power = (noise * paths.inexperience[:, None])[:, None], paths.sure_power[:, :, None] / len(axes)
+        return float(sum(np.sum(a * b / (a + b + 1e-300)) for a, b in ((lasting, heard), (fading, power))))

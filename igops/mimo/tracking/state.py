@@ -17,7 +17,7 @@ from igops.mimo.tracking.track import Track
 _OF_USER = [field.name for field in fields(Track) if field.name not in ("paths", "leftover")]
 _LEFTOVER = [field.name for field in fields(Leftover)]
 _NUMBERS = ("unit", "first", "time", "snapshots", "double")
-_SIGNED = ("delay", "surprise", "white", "times", "excess", "origin", "steadiness", "first", "time")
+_SIGNED = ("delay", "chirp", "surprise", "white", "times", "excess", "origin", "steadiness", "first", "time")
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,11 +32,11 @@ def test_a_forecast_is_the_wiener_predictor(seed):
     values, precision, later = gaussian(rng, (8,)), rng.uniform(1, 9, 8) * (np.arange(8) != 3), times[-1] + 1.5
     width = (np.arange(200) - 99.5) / 200 / BINS * (np.arange(BINS) > 0)[:, None]
     lines, moments = (np.fft.fftfreq(BINS)[:, None] + width).ravel(), np.r_[times[precision > 0], later]
-    waves = np.exp(2j * np.pi * np.outer(moments, lines))
+    chirp, lags = rng.normal(0, 0.01, 1), moments[:, None] - times[-1]
+    waves = np.exp(2j * np.pi * (lags * lines + chirp * lags**2 / 2))
     K = 2.0 * (waves * np.repeat(spectrum / 200, 200)) @ waves.conj().T
     gain = K[-1, :-1] @ np.linalg.inv(K[:-1, :-1] + np.diag(1 / precision[precision > 0]))
-    mean, variance = Forecast(spectrum[None], times, values[None, :, None], precision[None], np.array([[2.0]])).at(
-        later
-    )
+    forecast = Forecast(spectrum[None], chirp, times, values[None, :, None], precision[None], np.array([[2.0]]))
+    mean, variance = forecast.at(later)
     np.testing.assert_allclose(mean.item(), gain @ values[precision > 0], atol=1e-3)
     np.testing.assert_allclose(variance.item(), 2 - (gain @ K[:-1, -1]).real, atol=1e-3)

@@ -118,11 +118,21 @@ def test_a_fault_costs_little_and_is_in_the_expected_error(clean, fault, words):
     assert [words in message for message in run.messages] == [True] * bool(words)
 
 
-def test_another_cell_is_weighted_down_by_its_direction():
-    road = Road()
+@pytest.mark.parametrize("seed", [0, 3, 5])  # in the last two it lies in the user's own direction
+def test_another_cell_is_weighted_down_by_its_direction_and_is_in_the_expected_error(seed):
+    road = Road(seed)
     neighbour_cell(road)
     run = road.track()
-    assert run.late() < run.late("window") - 5
+    assert decibels(run.error[-10:, 0].mean() / run.window[-10:, 0].mean()) < -4
+    assert_honest(run)
+
+
+@pytest.mark.parametrize("seed", [8, 12])
+def test_new_paths_beside_the_old_ones_are_fitted_at_once(seed):
+    road = Road(seed, snapshots=23)
+    road.channels[20:, 0] = np.sqrt(10) * road.place(3)
+    run = road.track()
+    assert np.all(decibels(run.error / run.window)[20:, 0] < 1)
 
 
 def test_a_user_who_rounds_a_corner_is_never_worse_than_the_window_and_settles_again():
@@ -142,9 +152,10 @@ def test_paths_after_the_cyclic_prefix_are_followed_and_reported_once():
     assert run.late(last=4) < -25
 
 
-def test_a_second_user_of_the_same_pilot_is_reported():
+@pytest.mark.parametrize("power", [0.5, 10])
+def test_a_second_user_of_the_same_pilot_is_reported(power):
     road = Road(snapshots=30)
-    road.added[26:] += np.sqrt(0.5) * road.place(4) * road.pilots[0]
+    road.added[26:] += np.sqrt(power) * road.place(4) * road.pilots[0]
     assert ["user 0" in message and "same pilot" in message for message in road.track().messages] == [True]
 
 
@@ -220,7 +231,8 @@ def test_small_systems_and_extreme_noise_give_sound_answers(sizes, noise):
     run = road.track()
     assert np.all(run.expected >= 0)
     assert np.all(np.maximum(run.expected, run.foreseen) <= 1)
-    assert run.late(last=4) < (run.late("window", last=4) + 1 if noise <= 1 else 20)
+    assert run.late(last=4) < run.late("window", last=4) + (1 if noise <= 1 else -10)
+    assert np.median(run.error) < 1.01  # in loud noise, zeros but for a rare false path
 
 
 BAD = {
@@ -286,3 +298,13 @@ def test_neither_error_nor_memory_grows_while_paths_come_and_go():
         sizes.append(sum(values.nbytes for values in tracker.to_arrays().values()))
     assert decibels(np.mean(errors[-150:]) / np.mean(errors[50:200])) < 2
     assert np.mean(sizes[-150:]) < 1.3 * np.mean(sizes[50:200])
+
+
+def test_following_a_doppler_shift_that_slides_helps_prediction(monkeypatch):
+    """Passing a scatterer 20 m away at 45 km/h lowers a Doppler shift by 90 Hz in a second, at 3.5 GHz."""
+    road = Road(1, snapshots=120, users=1)
+    road.channels = road.channels * np.exp(-1j * np.pi * 90 * road.times**2)[:, None, None, None]
+    following = road.track().late("predicted", 50)
+    for name in ("_OWN_CHIRP", "_SHARED_CHIRP"):
+        monkeypatch.setattr(f"igops.mimo.tracking.paths.{name}", 0)
+    assert following < road.track().late("predicted", 50) - 2
