@@ -129,12 +129,14 @@ class Aliases:
         user, other, place = np.nonzero(peaks & (coupled > 0.75 * np.outer(norms, norms)[..., None]))
         first = max(some.reshape(-1, *pilots.shape[-2:]), key=np.count_nonzero)
         lag, turn = -place / steps, 2 * np.pi * uplink.subcarrier_indices / period
-        for pair, (one, two) in enumerate(zip(user, other, strict=True)):
-            left = first[one].conj() * first[two] * np.exp(1j * turn * lag[pair])
-            weight = np.abs(left)
-            if np.count_nonzero(weight) > 1:  # what the grid missed is a slope in the phase
-                centred = turn - weight @ turn / weight.sum()
-                lag[pair] -= (weight * centred) @ np.angle(left * left.sum().conj()) / (weight @ centred**2)
+        # What the grid missed is a slope in the phase.
+        left = first[user].conj() * first[other] * np.exp(1j * np.outer(lag, turn))
+        weight = np.abs(left)
+        sloped = np.count_nonzero(weight, axis=1) > 1
+        left, weight = left[sloped], weight[sloped]
+        centred = turn - (weight @ turn / weight.sum(axis=1))[:, None]
+        phase = np.angle(left * left.sum(axis=1, keepdims=True).conj())
+        lag[sloped] -= np.sum(weight * centred * phase, axis=1) / np.sum(weight * centred**2, axis=1)
         return cls(user, other, np.round(lag, 6) % period, period)
 
     def following(self, user: int) -> tuple[int, float]:
