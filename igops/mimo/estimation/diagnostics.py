@@ -9,6 +9,7 @@ from igops.arrays import Array, squared_magnitude
 from igops.mimo.estimation.reception import Reception
 from igops.mimo.receiver.faults import Faults
 from igops.mimo.receiver.messages import name_users, warn
+from igops.mimo.receiver.noise import LEAST_NOISE
 from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.statistics.posterior import Posterior
 from igops.mimo.statistics.prior import Prior
@@ -73,7 +74,8 @@ def _residual_message(whole: Prior, posterior: Posterior, residual: Array, noise
     floor = noise + prior.unexplained_noise(pilots[:, sounded])
     # An estimate takes the noise out of no more dimensions than it resolves.
     free = (size / len(residual)) - posterior.resolved.sum()
-    if free > 30 and power < 0.2 * noise * free / (size / len(residual)):
+    signal = prior.received_power(pilots)
+    if free > 30 and noise > 2 * LEAST_NOISE * signal and power < 0.2 * noise * free / (size / len(residual)):
         return (
             f"The data hold far less noise than the noise variance of {noise:.3g}. Give a "
             "variance and not an SNR in decibels, or leave it out to have it measured."
@@ -82,7 +84,6 @@ def _residual_message(whole: Prior, posterior: Posterior, residual: Array, noise
         return ""
     if message := _stray_path_message(prior, pilots, residual, floor):
         return message
-    signal = prior.received_power(pilots)
     if power < (_MARGIN + 8 / np.sqrt(size)) * floor + 2 * (floor - noise) + 2e-3 * signal:
         return ""
     return (
