@@ -11,7 +11,7 @@ from igops.mimo import Tracker
 from igops.splits import Split
 
 # Raise this when an older release would misread the file. Every earlier version must still open.
-TRACKER_VERSION = 1
+TRACKER_VERSION = 2
 _KEY = "tracker_version"
 
 

@@ -6,9 +6,9 @@ half as many of them, with the error that the plain step has when it does.
 """
 
 import numpy as np
-from numba import njit
 
 from igops.arrays import Array
+from igops.compiling import compiled
 from igops.operators.estimates import knows_norms
 from igops.splits import Model
 
@@ -73,7 +73,7 @@ class Blend:
             setattr(self, name, getattr(self, name)[~finished])
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+@compiled
 def _blend(
     goal: Array,
     started: Array,

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from igops.arrays import Array, float_type
+from igops.compiling import compiled
 from igops.errors import InputError
 from igops.resources import share
 from igops.solver.coherent import Blend, for_few_rows, is_jacobi, tempered
@@ -13,8 +13,6 @@ from igops.solver.krylov import Directions, RitzValues
 from igops.solver.problem import Batch, norms
 from igops.solver.steps import Stepper
 from igops.splits import Conditions, Scheme
-
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
 _SECONDS_PER_ENTRY = 1e-9
 # No eigenvalue of c⁻¹W is below 1/max(c·d). Past this, single precision would blur the smallest.
@@ -236,7 +234,7 @@ def _by_snapshot(kernel: Any, seconds: float, weights: Array, noise: float, *arr
     )
 
 
-@_compiled
+@compiled
 def _turn(
     weights: Array,
     noise: float,
@@ -260,7 +258,7 @@ def _turn(
         energy[s], gain[s] = new, scale
 
 
-@_compiled
+@compiled
 def _move(
     prior: Array,
     noise: float,

@@ -6,14 +6,12 @@ where sₙ = s − abs(aₙ)²·vₙ. Real and imaginary parts lie apart, so tha
 """
 
 import numpy as np
-from numba import njit
 
 from igops.arrays import Array
+from igops.compiling import compiled
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
-
-@_compiled
+@compiled
 def settle(power: Array, precision: Array, target: Array, prior: Array, noise: float) -> Array:
     """Replace the precision beliefs (row, column) by their projections, and return their sum over the rows."""
     columns = len(target)
@@ -29,7 +27,7 @@ def settle(power: Array, precision: Array, target: Array, prior: Array, noise: f
     return total
 
 
-@_compiled
+@compiled
 def exchange(
     entries: Array,
     y: Array,
@@ -85,7 +83,7 @@ def exchange(
     return shift_sum, precision_sum, gaps
 
 
-@_compiled
+@compiled
 def _move(
     belief: Array,
     total: Array,

@@ -1,7 +1,7 @@
 """A receiver's noise, and how it differs between antennas, directions and tones."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.special
@@ -80,9 +80,23 @@ class NoiseShape:
         return cls(level, shape * np.outer(scale, scale), tones)
 
     @cached_property
+    def is_even(self) -> bool:
+        """Whether the noise is the same on every antenna and tone."""
+        return self.antennas is None and bool(self.tones.max() == 1 == self.tones.min())
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """The eigenvalues and the eigenvectors of ``antennas``, which must be given."""
+        assert self.antennas is not None
+        return np.linalg.eigh(self.antennas)
+
+    @cached_property
     def whitener(self) -> Array | None:
         """(antenna, antenna): the matrix that undoes ``antennas``."""
-        return None if self.antennas is None else hermitian_power(self.antennas, -0.5)
+        if self.antennas is None:
+            return None
+        values, vectors = self.spectrum
+        return np.asarray((vectors * np.maximum(values, 1e-12 * values[-1]) ** -0.5) @ vectors.conj().T)
 
     def whiten(self, values: Array) -> Array:
         """Return (..., antenna, tone) values in which the noise is white, with the variance ``level``."""
@@ -93,6 +107,29 @@ class NoiseShape:
         """Undo ``whiten``."""
         values = values * np.sqrt(self.tones).astype(values.real.dtype)
         return values if self.antennas is None else (self.antennas @ self.whitener).astype(values.dtype) @ values
+
+
+def looks_even(tones: Array, antennas: Array, kept: float) -> bool:
+    """Say from one snapshot's mean (tone,) and (antenna,) powers that ``measure`` would find none of them uneven."""
+    level, limit = antennas.mean(), 0.9 * max(_single_limit(round(len(tones) * kept)), _LEAST_EXCESS)
+    spur = 0.9 * _LEAST_EXCESS * _single_limit(len(antennas))
+    return bool(tones.max() < spur * level and level / limit**2 < antennas.min() <= antennas.max() < limit * level)
+
+
+def has_loud_direction(residual: Array, kept: float) -> bool:
+    """Say whether ``measure`` might find one in an (antenna, tone) residual, far more quickly."""
+    covariance, (antennas, tones) = residual @ residual.conj().T, residual.shape
+    edge = 0.9 * _LEAST_EXCESS * noise_edge(antennas, tones * kept) * covariance.trace().real / antennas
+    try:
+        np.linalg.cholesky(np.eye(antennas) * edge - covariance)
+    except np.linalg.LinAlgError:
+        return True
+    return False
+
+
+@lru_cache(256)
+def _single_limit(samples: int) -> float:
+    return float(chance_limit(max(samples, 1)))
 
 
 def _spurs(power: Array, samples: int) -> Array:

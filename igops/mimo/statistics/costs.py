@@ -12,7 +12,7 @@ import numpy as np
 from igops.arrays import Array
 from igops.mimo.statistics.prior import Prior
 from igops.operators import Operator
-from igops.operators.kernels.block_diagonal import LANES
+from igops.operators.kernels.lanes import LANES
 from igops.resources import available_memory
 
 _FLOPS, _BYTES_PER_SECOND = 1.5e11, 2e10  # in single precision

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.tracking.doppler import BINS
-from igops.mimo.tracking.track import Track
+from igops.mimo.statistics.following.doppler import BINS
+from igops.mimo.statistics.following.paths import from_modes
+from igops.mimo.statistics.following.track import Track
 
 _FAST = 0.25  # cycles in a snapshot interval. A user with power beyond this may have paths beyond the Nyquist rate.
 _SOME = 0.05
@@ -23,7 +24,7 @@ class Prediction(NamedTuple):
 def predict(track: Track, time: float, wander: float, slope: Array) -> Prediction:
     """Return the paths at a time in snapshot intervals. A tap of delay adds the phases ``slope`` to the band."""
     paths, ahead = track.paths, time - track.times[-1]
-    mean, _, variance = track.expected(time)
+    mean, _, variance, _ = track.expected(time)
     # An error in the delay turns the band's edges against its centre.
     trust = np.mean(np.exp(-((2 * wander * ahead * slope) ** 2) / 2))
     if ahead > 0:
@@ -32,8 +33,9 @@ def predict(track: Track, time: float, wander: float, slope: Array) -> Predictio
     if spectrum[np.abs(np.fft.fftfreq(BINS)) > _FAST].sum() > _SOME * spectrum.sum():
         # Between snapshots, a Doppler shift and its aliases part ways.
         trust *= max((1 + 2 * np.cos(2 * np.pi * ahead)) / 3, 0)
-    gains = track.phases[-1] * (mean[:, None] @ paths.modes)[:, 0]
+    gains = from_modes(paths.modes, mean, complex(track.phases[-1]))
     overlap = np.sinc(np.subtract.outer(paths.delay, paths.delay) * np.std(slope) * np.sqrt(3) / np.pi)
     known = np.vdot(gains, overlap @ gains).real
     unknown = variance.sum() + track.white.sum() * gains.shape[1] + squared_magnitude(gains).sum() * 1e-6
-    return Prediction(paths.delay, trust * gains, float(1 - trust**2 * known / (known + unknown)) if known else 1.0)
+    error = float(1 - trust**2 * known / (known + unknown)) if known else 1.0
+    return Prediction(paths.delay, float(trust) * gains, error)

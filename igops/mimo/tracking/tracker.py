@@ -2,34 +2,38 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from igops.arrays import Array
+from igops.checks import finite_array
 from igops.errors import InputError
 from igops.mimo.estimation.estimator import ChannelEstimate
 from igops.mimo.receiver.messages import warn
-from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, mean_power
+from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots
+from igops.mimo.statistics.following.exchange import as_prior, as_tracks
+from igops.mimo.statistics.following.hearing import mean_powers
+from igops.mimo.statistics.following.sighting import Outcome
+from igops.mimo.statistics.following.snapshot import GroupEstimate, Setting
+from igops.mimo.statistics.following.stream import State, Stream
+from igops.mimo.statistics.following.track import Track, wander
 from igops.mimo.statistics.learned import COLUMNS_PER_USER, Statistics, prior_of
-from igops.mimo.statistics.learning.threads import in_parallel
 from igops.mimo.statistics.route import Options
+from igops.mimo.statistics.threads import in_parallel
 from igops.mimo.system.delays import Band
 from igops.mimo.system.pilots import pilot_matrix
 from igops.mimo.system.uplink import Uplink
-from igops.mimo.tracking.exchange import as_prior, as_tracks
-from igops.mimo.tracking.findings import Findings
-from igops.mimo.tracking.layout import Group, delay_phases, find_groups
-from igops.mimo.tracking.prediction import Prediction, predict
-from igops.mimo.tracking.snapshot import GroupEstimate, Setting
-from igops.mimo.tracking.state import State
-from igops.mimo.tracking.track import Track, wander
-from igops.solver.result import worst_result
+from igops.mimo.statistics.following.findings import Findings
+from igops.mimo.tracking.prediction import predict
+from igops.mimo.tracking.readout import Readout, chosen_tones
+from igops.mimo.tracking.state import state_from_arrays, state_to_arrays
+from igops.resources import serial_blas
 from igops.splits import Split, as_split
 
-_LARGE = 2**14  # received values in a group, which repay a thread
+_LARGE = 2**16  # entries of one user's channel, which repay a thread
 
 
 class Tracker:
@@ -47,6 +51,9 @@ class Tracker:
         A ``Split`` or its name, or ``"mmse"`` for the exact dense solve. IC-SIGA if left out.
     statistics
         From ``learn`` or another tracker, to start from.
+    tones
+        The subcarriers on which to return channels, as a slice, positions or a mask: ``slice(6, None, 12)`` gives one
+        value for each resource block. All pilots are used either way.
     """
 
     def __init__(
@@ -56,6 +63,7 @@ class Tracker:
         snapshot_interval: float,
         split: str | Split | None = None,
         statistics: Statistics | None = None,
+        tones: Any = None,
     ) -> None:
         if not isinstance(uplink, Uplink):
             raise InputError(f"uplink must be an igops.Uplink, not a {type(uplink).__name__}.")
@@ -64,11 +72,10 @@ class Tracker:
         self.uplink, self.snapshot_interval = uplink, float(snapshot_interval)
         self._options, self._slope = Options(split), Band.of(uplink).slope
         self._wander = wander(uplink, self.snapshot_interval)
-        self._pilot_unit = float(np.abs(uplink.pilots).max())
+        self._stream, self._readout = Stream(uplink), Readout(uplink, chosen_tones(uplink, tones))
         self._state = (
             State([Track.empty(uplink)] * uplink.users, {}) if statistics is None else _start(uplink, statistics)
         )
-        self._groups: tuple[Array, list[Group]] = np.zeros(0), []
         self._findings = Findings(uplink)
 
     @property
@@ -81,11 +88,16 @@ class Tracker:
         """That of the last snapshot, in seconds."""
         return self._state.time if self.snapshots else None
 
+    @property
+    def tones(self) -> Array:
+        """The positions, on the uplink's subcarrier axis, of the tones that channels are returned on."""
+        return self._readout.tones.copy()
+
     def __repr__(self) -> str:
         paths = sum(len(track.paths) for track in self._state.tracks)
         return f"<Tracker: {paths} paths of {self.uplink.users} users, after {self.snapshots} snapshots>"
 
-    def step(self, received: Any, *, pilots: Any = None, time: float | None = None) -> ChannelEstimate:
+    def step(self, received: Any, *, pilots: Any = None, time: float | None = None, out: Any = None) -> ChannelEstimate:
         """Take in one snapshot, and return every user's channel at its time. After an error, nothing has changed.
 
         Parameters
@@ -96,56 +108,52 @@ class Tracker:
             (user, subcarrier), if not the uplink's own. A user whose row is zeros is silent, and is predicted.
         time
             In seconds, and later than the last. Left out, it is ``snapshot_interval`` after the last, or 0 at first.
+        out
+            An array for the channels, such as an earlier estimate's, which spares a new one.
         """
-        (values, sent, time), old = self._checked(received, pilots, time), self._state
-        first = old.first if old.snapshots else time
+        (values, power, sent, time), old = self._checked(received, pilots, time), self._state
+        first, channels = old.first if old.snapshots else time, self._readout.target(values.dtype, out)
         setting = Setting((time - first) / self.snapshot_interval, self._wander, self._options)
-        groups = self._groups[1] if np.array_equal(sent, self._groups[0]) else find_groups(self.uplink, sent)
-        unit = old.unit or math.sqrt(mean_power(values[None] * sent.any(axis=0))) / self._pilot_unit
-        scale = 1 / (unit * self._pilot_unit or 1)
+        groups, errors = self._stream.groups(sent), np.ones(self.uplink.users)
 
-        def estimate(group: Group) -> GroupEstimate:
-            own, noise = (values[:, group.tones] * scale).astype(np.complex64), old.noise.get(group.tones.tobytes())
-            return GroupEstimate(group, own, [old.tracks[user] for user in group.users], noise, setting)
+        def deliver(user: int, outcome: Outcome, unit: float) -> None:
+            self._readout.write(outcome.delay, outcome.gains, unit, channels[user])
 
-        estimates = in_parallel(estimate, groups, any(len(g.tones) * len(values) > _LARGE for g in groups))
-        tracks, paths, errors = list(old.tracks), {}, np.ones(self.uplink.users)
-        for found in estimates:
-            for user, own, track in zip(found.group.users, found.paths(), found.tracks, strict=True):
-                paths[user], tracks[user] = own, track
-        for user in np.flatnonzero(~sent.any(axis=1)):
-            foreseen = predict(tracks[user], setting.time, self._wander, self._slope)
-            paths[user], errors[user] = foreseen[:2], foreseen.error
-        channels = self._channels([paths[user] for user in range(len(tracks))], unit, values.dtype)
-        for message in self._findings.messages(values, sent, old, estimates):
-            warn(message)
-
-        noise = {found.group.tones.tobytes(): found.noise for found in estimates} or old.noise
-        self._state = State(tracks, noise, unit, first, time, old.snapshots + 1, values.dtype == np.complex128)
-        self._groups = sent, groups
-        results = [found.fit.result for found in estimates if found.fit and found.fit.result]
-        worst, split = worst_result(results) if results else None, self._options.split or "ic-siga"
+        with serial_blas():
+            step = self._stream.step(old, values, power, groups, setting, deliver)
+            silent = sorted(set(range(len(errors))).difference(*(group.users.tolist() for group in groups)))
+            errors[silent] = self._foresee(silent, setting.time, step.unit, channels)
+            for message in self._findings.messages(values, sent, old, step):
+                warn(message)
+        double = values.dtype == np.complex128
+        self._state = State(step.tracks, step.noise, step.unit, first, time, old.snapshots + 1, double)
+        endings = [ending for found in step.estimates if found.fit for ending in found.fit.endings]
+        endings.sort(key=lambda ending: (ending.status != "converged", ending.iterations))
+        status, iterations = endings[-1] if endings else ("converged", 0)
+        split = self._options.split or "ic-siga"
         return ChannelEstimate(
             channels,
-            self._noise_variance(),
-            worst is None or worst.converged,
-            worst.iterations if worst else 0,
-            worst.status if worst else "converged",
+            self._stream.noise_variance(self._state),
+            status == "converged",
+            iterations,
+            status,
             "mmse" if split == "mmse" else as_split(split).name,
-            partial(_expected_errors, self.uplink, estimates, errors),
+            partial(_expected_errors, self._readout, step.estimates, errors),
         )
 
-    def predict(self, ahead: float) -> Array:
+    def predict(self, ahead: float, *, out: Any = None) -> Array:
         """Return (user, antenna, subcarrier) channels, ``ahead`` seconds after the last snapshot.
 
-        What cannot be foreseen is left at zero. ``prediction_error`` says how much that is.
+        What cannot be foreseen is left at zero. ``prediction_error`` says how much that is. ``out`` is as in ``step``.
         """
-        dtype = np.complex128 if self._state.double else np.complex64
-        return self._channels([found[:2] for found in self._predictions(ahead)], self._state.unit, dtype)
+        time, dtype = self._later(ahead), np.dtype(np.complex128 if self._state.double else np.complex64)
+        channels = self._readout.target(dtype, out)
+        self._foresee(range(self.uplink.users), time, self._state.unit, channels)
+        return channels
 
     def prediction_error(self, ahead: float) -> Array:
         """Return the NMSE to expect of ``predict(ahead)``, (user,), as a ratio. At 1, nothing is foreseen."""
-        return np.array([found.error for found in self._predictions(ahead)])
+        return np.array(self._foresee(range(self.uplink.users), self._later(ahead), 0, None))
 
     def statistics(self) -> Statistics:
         """Return what is known of the users now, for a ``ChannelEstimator`` or a new tracker."""
@@ -153,46 +161,55 @@ class Tracker:
         if not len(prior.variance):
             raise InputError("The tracker has found no path yet. Give it snapshots that hold a signal.")
         most = max(int(np.bincount(prior.owner).max()), COLUMNS_PER_USER["columns"])
-        return Statistics(prior, "columns", max(self.snapshots, 1), self._noise_variance() or None, most)
+        noise = self._stream.noise_variance(self._state) or None
+        return Statistics(prior, "columns", max(self.snapshots, 1), noise, most)
 
     def to_arrays(self) -> dict[str, Array]:
         """Return the system and the state as plain arrays, for ``from_arrays``."""
         interval = {"snapshot_interval": np.array(self.snapshot_interval)}
-        return self.uplink.to_arrays() | interval | self._state.to_arrays(self.uplink)
+        return self.uplink.to_arrays() | interval | state_to_arrays(self._state, self.uplink)
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any], *, split: str | Split | None = None) -> "Tracker":
-        """Return a tracker that goes on where the one of ``to_arrays`` stood. The split is no part of the state."""
+    def from_arrays(
+        cls, arrays: Mapping[str, Any], *, split: str | Split | None = None, tones: Any = None
+    ) -> "Tracker":
+        """Return a tracker that goes on where the one of ``to_arrays`` stood. The options are no part of that."""
         interval = np.ravel(arrays.get("snapshot_interval", ()))
         if interval.size != 1:
             raise InputError("The stored tracker has no valid 'snapshot_interval'. Start a new one.")
-        tracker = cls(Uplink.from_arrays(arrays), snapshot_interval=interval.item(), split=split)
-        tracker._state = State.from_arrays(tracker.uplink, arrays)
+        tracker = cls(Uplink.from_arrays(arrays), snapshot_interval=interval.item(), split=split, tones=tones)
+        tracker._state = state_from_arrays(tracker.uplink, arrays)
         return tracker
 
-    def _noise_variance(self) -> float:
-        levels = [noise.level for noise in self._state.noise.values()]
-        return float(np.mean(levels or 0)) * (self._state.unit * self._pilot_unit) ** 2
-
-    def _predictions(self, ahead: float) -> list[Prediction]:
+    def _later(self, ahead: float) -> float:
         if _seconds("ahead", ahead) < 0:
             raise InputError(f"ahead must be zero or more seconds after the last snapshot, not {ahead}.")
-        time = (self._state.time - self._state.first + ahead) / self.snapshot_interval
-        return [predict(track, time, self._wander, self._slope) for track in self._state.tracks]
+        return (self._state.time - self._state.first + ahead) / self.snapshot_interval
 
-    def _channels(self, paths: list[tuple[Array, Array]], unit: float, dtype: Any) -> Array:
-        channels = np.empty((len(paths), self.uplink.antennas, self.uplink.subcarriers), dtype)
-        for out, (delay, gains) in zip(channels, paths, strict=True):
-            np.matmul((gains.T * unit).astype(dtype), delay_phases(self._slope, delay), out=out)
-        return channels
+    def _foresee(self, users: Sequence[int], time: float, unit: float, channels: Array | None) -> list[float]:
+        """Write the predictions of some users into their ``channels``, and return their expected errors."""
 
-    def _checked(self, received: Any, pilots: Any, time: float | None) -> tuple[Array, Array, float]:
+        def foresee(user: int) -> float:
+            found = predict(self._state.tracks[user], time, self._wander, self._slope)
+            if channels is not None:
+                self._readout.write(found.delay, found.gains, unit, channels[user])
+            return found.error
+
+        return in_parallel(foresee, users, self.uplink.antennas * self.uplink.subcarriers > _LARGE) if users else []
+
+    def _checked(self, received: Any, pilots: Any, time: float | None) -> tuple[Array, Array, Array, float]:
         uplink = self.uplink
         if np.ndim(received) == 3:
             raise InputError(
                 f"received has shape {np.shape(received)}. Pass one (antenna, subcarrier) snapshot at a time."
             )
-        values = SnapshotReader(uplink, "received", received).read(0, 1)
+        plain = type(received) is np.ndarray and received.dtype in (np.complex64, np.complex128)
+        if not (plain and received.shape == (uplink.antennas, uplink.subcarriers)):
+            received = SnapshotReader(uplink, "received", received).read(0, 1)[0]
+        values = np.require(received, np.complex64 if received.dtype == np.complex64 else complex, ["C", "W", "A"])
+        if not np.isfinite(power := mean_powers(values)[0]).all():
+            finite_array("received", values)
+            raise InputError("received is too large to be squared. Rescale its units.")
         if pilots is None:
             sent = uplink.pilots
         elif np.shape(pilots) == uplink.pilots.shape and not np.any(pilots):
@@ -203,7 +220,7 @@ class Tracker:
             time = 0.0 if self.time is None else self.time + self.snapshot_interval
         elif _seconds("time", time) <= (-math.inf if self.time is None else self.time):
             raise InputError(f"time is {time} s, and must be later than the last snapshot's, {self.time} s.")
-        return values[0], heard_pilots(values, sent) / self._pilot_unit, float(time)
+        return values, power, sent if power.all() else heard_pilots(power[None, None], sent), float(time)
 
 
 def _start(uplink: Uplink, statistics: Statistics) -> State:
@@ -221,11 +238,12 @@ def _seconds(name: str, value: Any) -> float:
     return float(value)
 
 
-def _expected_errors(uplink: Uplink, estimates: list[GroupEstimate], errors: Array) -> Array:
-    result, indices = errors.copy(), uplink.subcarrier_indices
-    for found in estimates:
-        sounded = np.concatenate([indices[other.group.tones] for other in estimates])
-        result[found.group.users] = found.expected_errors(
-            np.flatnonzero((indices >= sounded.min()) & (indices <= sounded.max()))
-        )
+def _expected_errors(readout: Readout, estimates: list[GroupEstimate], errors: Array) -> Array:
+    result = errors.copy()
+    if estimates:
+        band = readout.between(np.concatenate([found.group.tones for found in estimates]))
+        large = estimates[0].group.uplink.antennas * len(band.slope) > _LARGE
+        expected = in_parallel(lambda found: found.expected_errors(band), estimates, large)
+        for found, own in zip(estimates, expected, strict=True):
+            result[found.group.users] = own
     return result

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from numba import njit
 
 from igops.arrays import Array
-from igops.operators.kernels.lanes import REGISTER_BYTES, add_product, aligned_zeros, in_registers, load, store, zero
+from igops.compiling import strict
+from igops.operators.kernels.lanes import LANES, add_product, aligned_zeros, in_registers, load, store, zero
 from igops.resources import share
 
-LANES = REGISTER_BYTES // 4
 _SECONDS_PER_SLOT = 2e-9
 
 
@@ -42,7 +41,7 @@ class BlockDiagonal:
         return target
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict
 def _apply(slots: Array, members: Array, edges: Array, corners: Array, source: Array, target: Array) -> None:
     """Take two snapshots at a time, so that each load feeds two products."""
     given = np.empty((2, np.diff(edges).max()), np.complex64)

@@ -8,9 +8,9 @@ Coprime factors of the size are separate axes (Good and Thomas), which need no t
 import math
 
 import numpy as np
-from numba import njit
 
 from igops.arrays import Array
+from igops.compiling import strict
 from igops.operators.kernels.lanes import add_product, load, rotate, store
 
 _SIN_60 = math.sin(math.pi / 3)
@@ -62,7 +62,7 @@ def slots(size: int) -> tuple[Array, Array]:
     return inputs, np.argsort(output_in_slot % size)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict
 def transform(data: Array, passes: Array, roots: Array, spare: Array, transposed: bool) -> None:
     """Replace ``data`` (slot, lanes) by its DFT. If ``transposed``, inputs and outputs swap slots.
 

@@ -9,15 +9,15 @@ columns cost time. The way back applies the transpose to conjugated values, so b
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from igops.arrays import Array
+from igops.compiling import strict
 from igops.operators.kernels.fft import transform
 from igops.operators.kernels.lanes import add_product, conjugate, dot, load, store, zero
 
 FORWARD, BACKWARD, GRAM = 1, 2, 3
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
 # Unsigned indices spare Numba its test for negative ones.
 _ZERO, _ONE, _TWO = np.arange(3, dtype=np.uint64)
 
@@ -49,7 +49,7 @@ class Scratch(NamedTuple):
     spare: Array  # (largest radix, lanes)
 
 
-@_compiled
+@strict
 def _multiply(matrix: Array, source: Array, target: Array) -> None:
     """Set target = matrix @ source. Two rows at a time is as many as AVX2 has registers for."""
     for row in range(0, len(matrix), 2):
@@ -62,7 +62,7 @@ def _multiply(matrix: Array, source: Array, target: Array) -> None:
         store(target, second, b)
 
 
-@_compiled
+@strict
 def _spread(tables: Tables, scratch: Scratch, inner: Array, top: int, count: int) -> None:
     """Fill the grids of the ``count`` tiles from row ``top`` of ``outer``."""
     grids, pairs, entries, outer = scratch.grids, scratch.pairs, scratch.entries, tables.outer
@@ -87,7 +87,7 @@ def _spread(tables: Tables, scratch: Scratch, inner: Array, top: int, count: int
         first = last
 
 
-@_compiled
+@strict
 def _collect(tables: Tables, scratch: Scratch, inner: Array, top: int, count: int) -> None:
     """Add the transpose of ``_spread`` to the sums."""
     grids, pairs, sums, outer = scratch.grids, scratch.pairs, scratch.sums, tables.outer
@@ -111,7 +111,7 @@ def _collect(tables: Tables, scratch: Scratch, inner: Array, top: int, count: in
         first = last
 
 
-@_compiled
+@strict
 def _to_tile(tables: Tables, scratch: Scratch, grid: Array) -> None:
     tile, size = scratch.tile, len(tables.roots)
     _multiply(tables.plain, grid[len(tables.modulation) * size :], tile)
@@ -123,7 +123,7 @@ def _to_tile(tables: Tables, scratch: Scratch, grid: Array) -> None:
             store(tile, row, add_product(load(tile, row), value, tables.modulation[family, row]))
 
 
-@_compiled
+@strict
 def _from_tile(tables: Tables, scratch: Scratch, grid: Array) -> None:
     tile, size = scratch.tile, len(tables.roots)
     for family in range(len(tables.modulation)):
@@ -139,7 +139,7 @@ def _from_tile(tables: Tables, scratch: Scratch, grid: Array) -> None:
     _multiply(tables.plain_transposed, tile, grid[len(tables.modulation) * size :])
 
 
-@_compiled
+@strict
 def apply(tables: Tables, scratch: Scratch, mode: int, source: Array, target: Array, start: int, stop: int) -> None:
     """Apply tiles ``start`` to ``stop`` to each row of ``source``, into ``target``. They count down ``outer`` first."""
     entries, sums, tile = scratch.entries, scratch.sums, scratch.tile

@@ -1,9 +1,9 @@
 """Weighted sums of a table's rows, group by group. A matrix product for each group would spend its time in Python."""
 
 import numpy as np
-from numba import njit
 
 from igops.arrays import Array, float_type, is_single
+from igops.compiling import strict
 from igops.operators.kernels.lanes import REGISTER_BYTES, add_product, aligned_zeros, load, store, zero
 from igops.resources import share
 
@@ -41,7 +41,7 @@ class GroupedSums:
         return slots
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict
 def _add(slots: Array, rows: Array, edges: Array, weights: Array, sums: Array) -> None:
     registers, lanes = slots.shape[1], slots.shape[2] // 2
     totals = np.empty((registers, 2 * lanes), slots.dtype)

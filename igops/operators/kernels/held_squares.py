@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
 from igops.arrays import Array, blocks, in_precision, squared_magnitude
+from igops.compiling import compiled
 from igops.operators.kernels.plan import Factor
 from igops.resources import available_memory
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 _MOST_BYTES = 2**30
 _MOST_IN_DOUBLE = 2560  # columns, whose squares take 26 MB and so stay in a large cache
 
@@ -53,7 +52,7 @@ class HeldSquares:
         return np.asarray(self._power * result)
 
 
-@_compiled
+@compiled
 def _multiply(block: Array, gram: Array, rows: Array, columns: Array) -> None:
     for row in range(len(block)):
         out, source = block[row], gram[rows[row]]
@@ -62,7 +61,7 @@ def _multiply(block: Array, gram: Array, rows: Array, columns: Array) -> None:
             out[column] *= value.real * value.real + value.imag * value.imag
 
 
-@_compiled
+@compiled
 def _add_both_halves(block: Array, first: int, v: Array, result: Array) -> None:
     for row in range(len(block)):
         entries, own, total = block[row], v[first + row], 0.0

@@ -20,6 +20,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from igops.arrays import Array
 
 REGISTER_BYTES = 64
+LANES = REGISTER_BYTES // 4  # in single precision
 _FUSE = ("contract",)
 
 
@@ -156,6 +157,41 @@ def add_product(typing: Any, total: Any, value: Any, factor: Any) -> Any:
         return _join(builder, *_product(builder, _parts(builder, args[1]), scalar, _parts(builder, args[0])))
 
     return value(total, value, factor), generate
+
+
+@intrinsic
+def times(typing: Any, left: Any, right: Any) -> Any:
+    """Return left · right, lane by lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _join(builder, *_product(builder, _parts(builder, args[0]), _parts(builder, args[1])))
+
+    return left(left, right), generate
+
+
+@intrinsic
+def add_times(typing: Any, total: Any, left: Any, right: Any) -> Any:
+    """Return total + left · right, lane by lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start, *factors = (_parts(builder, value) for value in args)
+        return _join(builder, *_product(builder, factors[0], factors[1], start))
+
+    return total(total, left, right), generate
+
+
+@intrinsic
+def inverse_root(typing: Any, value: Any, least: Any) -> Any:
+    """Return 1/√max(real part, ``least``), lane by lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        real, floor = _parts(builder, args[0])[0], _broadcast(context, builder, args[1], least, value)
+        name, kind = f"llvm.sqrt.v{value.count}f{value.real.bitwidth}", ir.FunctionType(value.vector, [value.vector])
+        floored = builder.select(builder.fcmp_ordered(">", real, floor), real, floor)
+        root = builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [floored])
+        return _join(builder, builder.fdiv(ir.Constant(value.vector, 1.0), root), ir.Constant(value.vector, None))
+
+    return value(value, least), generate
 
 
 @intrinsic

@@ -1,9 +1,9 @@
 """A real filter with few taps, applied as a plain sum."""
 
 import numpy as np
-from numba import njit
 
 from igops.arrays import Array
+from igops.compiling import compiled
 from igops.resources import share
 
 _TILE = 1024  # entries of the result, which stay in the first cache while the taps pass over them
@@ -26,7 +26,7 @@ def correlate(x: Array, kernel: Array, before: list[int]) -> Array:
     return result[:, *map(slice, x.shape[1:])]
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled
 def _sum(source: Array, taps: Array, offsets: Array, target: Array) -> None:
     fours = len(taps) // 4 * 4
     for start in range(0, len(target), _TILE):

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from igops.arrays import Array
+from igops.compiling import compiled
 from igops.resources import share
 
 _PARTS = 4  # fixed, so that the order of the sums does not depend on the number of threads
@@ -34,7 +34,7 @@ class SparseGram:
         return np.asarray(sums.sum(axis=0))
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled
 def _add_rows(starts: Array, columns: Array, values: Array, x: Array, out: Array) -> None:
     for row in range(len(starts) - 1):
         own, at = values[starts[row] : starts[row + 1]], columns[starts[row] : starts[row + 1]]

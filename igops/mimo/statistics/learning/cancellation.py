@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from igops.arrays import Array, blocks
 from igops.mimo.receiver.noise import hermitian_power, noise_edge, spatial_covariance
 from igops.mimo.statistics.learning.cells import Cell
-from igops.mimo.statistics.learning.threads import in_parallel
+from igops.mimo.statistics.threads import in_parallel
 
 _MOST_ITERATIONS = 50
 _SAMPLED_SNAPSHOTS = 16

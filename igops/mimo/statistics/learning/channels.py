@@ -13,8 +13,8 @@ from igops.mimo.statistics.learning.columns import fit_columns, is_noisy, missed
 from igops.mimo.statistics.learning.covariance import Shrinkage
 from igops.mimo.statistics.learning.received import learn_in_noise
 from igops.mimo.statistics.learning.steady import split_steady
-from igops.mimo.statistics.learning.threads import in_parallel
 from igops.mimo.statistics.prior import Prior
+from igops.mimo.statistics.threads import in_parallel
 from igops.mimo.system.delays import Band, all_taps
 from igops.mimo.system.uplink import Uplink
 

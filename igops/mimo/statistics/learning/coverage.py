@@ -8,8 +8,8 @@ from igops.arrays import squared_magnitude
 from igops.mimo.statistics.learning.cancellation import JointEstimate
 from igops.mimo.statistics.learning.cells import Cell, stretches
 from igops.mimo.statistics.learning.group import TrainingGroup
-from igops.mimo.statistics.learning.threads import in_parallel
 from igops.mimo.statistics.prior import Prior
+from igops.mimo.statistics.threads import in_parallel
 
 _OWN_AXES = 12  # of each cell, along which faint paths are sought
 _NARROW = 3  # steps of the resolution, which a cell takes in and does not leave to a new one

@@ -16,10 +16,11 @@ from igops.mimo.statistics.learning.beams import beams_from_received
 from igops.mimo.statistics.learning.group import TrainingGroup
 from igops.mimo.statistics.learning.ownership import assign_paths, cut_short
 from igops.mimo.statistics.learning.separation import separate
+from igops.mimo.statistics.learning.wide import follow_paths, is_wide
 from igops.mimo.statistics.learning.windows import DelayWindows
 from igops.mimo.statistics.noise import measure_noise
 from igops.mimo.statistics.prior import Prior
-from igops.mimo.system.delays import Band, separate_groups
+from igops.mimo.system.delays import Aliases, Band, separate_groups
 from igops.mimo.system.uplink import Uplink
 
 _GUESSED_COLUMNS = 800
@@ -40,10 +41,16 @@ def learn_from_received(
         pilots = pilots[0] if len(pilots) and np.all(pilots == pilots[0]) else pilots
     if not pilots.any():
         return Prior.empty(uplink, on_beams=kind == "beams"), 0.0
-    if mistake := find_mistake(uplink, received, pilots):
+    wide = kind == "columns" and is_wide(uplink, pilots)
+    if mistake := find_mistake(uplink, received[: 2 if wide else None], pilots):
         if mistake.fatal:
             raise InputError(mistake.message)
         warn(mistake.message)
+    if wide:
+        prior, noise = follow_paths(uplink, received, pilots)
+        if old is None:
+            _warn_of_confusion(Aliases.find(uplink, pilots))
+        return prior, noise if given is None else given
     received = received * pilots.any(axis=-2, keepdims=True)
     power, unit = mean_power(received), float(np.abs(pilots).max())
     values, pilots = (received / np.sqrt(power)).astype(np.complex64), pilots / unit
@@ -51,11 +58,8 @@ def learn_from_received(
     prior, noise, windows, response = learn_in_noise(
         uplink, values, pilots, kind, None if given is None else given / power, old
     )
-    if old is None and len(confused := windows.aliases.confused()):
-        warn(
-            f"The pilots of {name_users(confused)} look alike, so their statistics cannot be told apart. Learn "
-            "from channels, or from pilots that change between snapshots."
-        )
+    if old is None:
+        _warn_of_confusion(windows.aliases)
     if old is None and len(cut := cut_short(prior, windows)):
         warn(
             f"The paths of {name_users(cut)} reach the end of the delay window, and any later ones can be told from "
@@ -65,6 +69,14 @@ def learn_from_received(
     if kind == "columns":
         prior = assign_paths(prior, windows, response, len(values), old)
     return prior.scaled(power / unit**2), noise * power if given is None else given
+
+
+def _warn_of_confusion(aliases: Aliases) -> None:
+    if len(confused := aliases.confused()):
+        warn(
+            f"The pilots of {name_users(confused)} look alike, so their statistics cannot be told apart. Learn "
+            "from channels, or from pilots that change between snapshots."
+        )
 
 
 def learn_in_noise(

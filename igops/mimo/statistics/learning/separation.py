@@ -16,8 +16,8 @@ from igops.mimo.statistics.learning.coverage import cover_paths, cover_residual
 from igops.mimo.statistics.learning.group import TrainingGroup
 from igops.mimo.statistics.learning.paths import fit_paths
 from igops.mimo.statistics.learning.steady import take_steady
-from igops.mimo.statistics.learning.threads import in_parallel
 from igops.mimo.statistics.prior import Prior
+from igops.mimo.statistics.threads import in_parallel
 from igops.resources import available_memory
 
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.tracking.doppler import BINS
-from igops.mimo.tracking.track import Track
+from igops.mimo.statistics.following.doppler import BINS
+from igops.mimo.statistics.following.track import Track
 
 _LEAST_STEPS = 4
 _ERRATIC, _STEADY = 1.5, 1.15  # how much better a phase for each snapshot must fit, to take it up and to keep it
@@ -18,9 +18,10 @@ def with_phase_rule(track: Track) -> Track:
     Doppler turns each path by about the same angle in each step. A new phase turns all paths by one random angle.
     """
     paths, gaps = track.paths, np.diff(track.times)
-    raw = (paths.gains @ paths.modes[:, :4].conj().mT) * track.phases[:, None]
-    steps = np.sum(raw[:, 1:] * raw[:, :-1].conj(), axis=2)  # (path, step)
-    even = steps.any(axis=0) & (np.abs(gaps - np.median(gaps)) < 0.05 * gaps)
+    raw = track.memory.values[:, :, :4] * track.phases[:, None]
+    steps = np.einsum("ptm,ptm->pt", raw[:, 1:], raw[:, :-1].conj())
+    usual = np.sort(gaps)[len(gaps) // 2]
+    even = steps.any(axis=0) & (np.abs(gaps - usual) < 0.05 * gaps)
     if even.sum() < _LEAST_STEPS:
         return track
     common = np.exp(1j * np.angle(steps[squared_magnitude(steps).sum(axis=1).argmax()]))
@@ -30,21 +31,25 @@ def with_phase_rule(track: Track) -> Track:
     erratic = bool(turned > (_STEADY if track.erratic else _ERRATIC) * plain)
     erratic &= bool(track.erratic or turned > 0.6 * np.abs(steps[:, even]).sum())
     if erratic == track.erratic:
-        return _centred(track, (steps * track.phases[1:].conj() * track.phases[:-1])[:, even]) if erratic else track
+        if not erratic:
+            return track
+        return _centred(track, (steps * track.phases[1:].conj() * track.phases[:-1])[:, even], usual)
     phases = np.cumprod(np.r_[1, common]) if erratic else np.ones(len(track.times), complex)
-    gains = paths.gains * (track.phases / phases).astype(np.complex64)[:, None]
     flat = np.full_like(paths.spectrum, 1 / BINS)
-    paths = replace(paths, gains=gains, spectrum=flat, chirp=0 * paths.chirp, surprise=0 * paths.surprise)
+    paths = replace(paths, spectrum=flat, chirp=0 * paths.chirp, surprise=0 * paths.surprise)
     leftover = replace(track.leftover, mean=0 * track.leftover.mean, depth=0 * track.leftover.depth)
-    return replace(track, paths=paths, phases=phases, leftover=leftover, erratic=erratic)
+    return _with_phases(replace(track, paths=paths, leftover=leftover, erratic=erratic), phases)
 
 
-def _centred(track: Track, steps: Array) -> Track:
+def _centred(track: Track, steps: Array, gap: float) -> Track:
     """Take out the Doppler shift that (path, step) products share, which an erratic phase leaves undetermined."""
     if abs(steps.sum()) < 0.5 * np.abs(steps).sum():
         return track
-    paths, rate = track.paths, np.angle(steps.sum()) / np.median(np.diff(track.times))
-    turn = np.exp(1j * rate * (track.times - track.times[-1]))
-    spectrum = np.roll(paths.spectrum, -round(rate * BINS / (2 * np.pi)), axis=1)
-    paths = replace(paths, gains=paths.gains * turn.conj().astype(np.complex64)[:, None], spectrum=spectrum)
-    return replace(track, paths=paths, phases=track.phases * turn)
+    paths, rate = track.paths, np.angle(steps.sum()) / gap
+    paths = replace(paths, spectrum=np.roll(paths.spectrum, -round(rate * BINS / (2 * np.pi)), axis=1))
+    return _with_phases(replace(track, paths=paths), track.phases * np.exp(1j * rate * (track.times - track.times[-1])))
+
+
+def _with_phases(track: Track, phases: Array) -> Track:
+    memory, turn = track.memory, (track.phases / phases).astype(np.complex64)[:, None]
+    return replace(track, memory=replace(memory, gains=memory.gains * turn, values=memory.values * turn), phases=phases)

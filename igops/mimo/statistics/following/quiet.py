@@ -6,7 +6,7 @@ import scipy.special
 
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.receiver.noise import NoiseShape
-from igops.mimo.tracking.layout import Group
+from igops.mimo.statistics.following.layout import Group
 
 _QUIET = 0.1  # the share of the delays that is taken to be free of paths
 _EDGE = 0.1  # of the band at each end, where the misfit of a delay gathers. It stays under the signal.
@@ -17,7 +17,7 @@ class QuietDelays:
     """The delays of a group's (antenna, tone) values, under its first user's sequence."""
 
     def __init__(self, group: Group, values: Array) -> None:
-        self._order = np.argsort(group.slope)
+        self._order = np.argsort(group.waves.slope)
         taper = np.hanning(values.shape[1] + 2)[1:-1]
         weights = taper * np.exp(-1j * np.angle(group.pilots[0, self._order])) / np.sqrt(taper @ taper)
         self._spectrum = scipy.fft.ifft(values[:, self._order] * weights.astype(np.complex64), norm="forward")

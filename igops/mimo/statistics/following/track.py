@@ -1,16 +1,19 @@
 """One user over time: its paths, and the timing and phase that they all share."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from igops.arrays import Array
+from igops.compiling import brief
+from igops.mimo.statistics.following.leftover import Leftover
+from igops.mimo.statistics.following.memory import HISTORY, Memory
+from igops.mimo.statistics.following.paths import Paths
 from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
-from igops.mimo.tracking.doppler import Forecast
-from igops.mimo.tracking.leftover import Leftover
-from igops.mimo.tracking.paths import HISTORY, Paths
 
 _SPEED = 6 / 299_792_458  # of a path's delay, as a standard deviation: 6 m/s
 _WANDER = 0.003  # resolutions in a snapshot, by which the centre of a cluster moves as its rays fade
@@ -27,11 +30,21 @@ def wander(uplink: Uplink, interval: float) -> float:
     return float(np.hypot(_SPEED * interval / uplink.tap_spacing, _WANDER * Band.of(uplink).resolution))
 
 
+class Expected(NamedTuple):
+    """A track's modes at some time."""
+
+    mean: Array  # (path, mode)
+    own: Array  # (path, mode): the forecast's own variance
+    variance: Array  # (path, mode): the one to trust
+    spectrum: Array  # (path, bin)
+
+
 @dataclass(frozen=True, eq=False)
 class Track:
     """All that is kept of a user."""
 
     paths: Paths
+    memory: Memory
     times: Array  # (time,), in snapshot intervals, of the paths' gains
     phases: Array  # (time,): the factors that were taken out of those
     leftover: Leftover
@@ -45,34 +58,23 @@ class Track:
     @classmethod
     def empty(cls, uplink: Uplink) -> "Track":
         """Return the track of a user who has not been heard."""
-        paths = Paths.new(np.zeros(0), uplink.antennas, 0)
-        return cls(
-            paths,
-            np.arange(-HISTORY, 0.0),
-            np.ones(HISTORY, complex),
-            Leftover.empty(uplink),
-            np.zeros(uplink.antennas),
-        )
+        antennas = uplink.antennas
+        paths = Paths.new(np.zeros(0), antennas, 0)
+        memory = Memory.of(np.zeros((0, antennas, antennas)), np.zeros((0, HISTORY, antennas), "F"), paths.modes)
+        times, phases = np.arange(-HISTORY, 0.0), np.ones(HISTORY, complex)
+        return cls(paths, memory, times, phases, Leftover.empty(uplink), np.zeros(antennas))
+
+    def expected(self, time: float, *, learn: bool = False) -> Expected:
+        """Return the modes at a time. With ``learn``, the spectra are moved on to it."""
+        paths = self.paths
+        mean, own, spectrum = paths.forecast(self.memory, self.times).at(time, learn=learn)
+        return Expected(mean, own, _trusted(own, paths.surprise, self._chance, self.white), spectrum)
 
     @cached_property
-    def forecast(self) -> Forecast:
-        """The predictor of the modes."""
-        return self.paths.forecast(self.times)
-
-    def expected(self, time: float) -> tuple[Array, Array, Array]:
-        """Return the modes' mean at a time, the forecast's own variance, and the variance to trust: (path, mode)."""
-        if not len(self.paths):
-            return self.paths.power + 0j, self.paths.power, self.paths.power
-        mean, own = self.forecast.at(time)
-        chance, surprise = self._chance[:, None], self.paths.surprise
-        surprise = surprise - surprise.clip(-chance, chance)
-        return mean, own, np.maximum(own + surprise - self.white[:, None], _LEAST_VARIANCE * own)
-
-    @property
     def white(self) -> Array:
         """(path,): the variance to expect on each antenna, outside the modes."""
         modes, antennas = self.paths.modes.shape[1:]
-        return np.maximum(self.paths.white - self._chance / np.sqrt(max(antennas - modes, 1)), 0)
+        return np.maximum(self.paths.white - self._chance / math.sqrt(max(antennas - modes, 1)), 0)
 
     @property
     def settled(self) -> bool:
@@ -83,6 +85,16 @@ class Track:
             known > 30 * (paths.power[paths.age <= HISTORY // 2].sum() + self.white.sum() * paths.modes.shape[2])
         )
 
-    @property
+    @cached_property
     def _chance(self) -> Array:
         return _DOUBT * self.paths.noise / np.sqrt(np.minimum(self.paths.age, _RECORD))
+
+
+@brief
+def _trusted(own: Array, surprise: Array, chance: Array, white: Array) -> Array:
+    variance = np.empty(own.shape)
+    for p in range(len(own)):
+        for m in range(own.shape[1]):
+            beyond = surprise[p, m] - min(max(surprise[p, m], -chance[p]), chance[p])
+            variance[p, m] = max(own[p, m] + beyond - white[p], _LEAST_VARIANCE * own[p, m])
+    return variance

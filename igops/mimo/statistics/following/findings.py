@@ -1,12 +1,14 @@
 """What a snapshot shows that the user of a tracker should be told. A lasting fault is told once."""
 
+import numpy as np
+
 from igops.arrays import Array
 from igops.mimo.receiver.faults import Faults
 from igops.mimo.receiver.messages import name_users
 from igops.mimo.receiver.mistakes import find_mistake
+from igops.mimo.statistics.following.snapshot import GroupEstimate
+from igops.mimo.statistics.following.stream import State, Step
 from igops.mimo.system.uplink import Uplink
-from igops.mimo.tracking.snapshot import GroupEstimate
-from igops.mimo.tracking.state import State
 
 _SUDDEN = 0.15  # of a user's power
 _BEYOND, _MARGIN = 1.05, 0.05  # a path is late after so many cyclic prefixes, or in this last share of its window
@@ -20,35 +22,36 @@ class Findings:
     def __init__(self, uplink: Uplink) -> None:
         self._uplink, self._faults, self._late = uplink, Faults(), set[int]()
 
-    def messages(self, values: Array, sent: Array, old: State, estimates: list[GroupEstimate]) -> list[str]:
+    def messages(self, values: Array, sent: Array, old: State, step: Step) -> list[str]:
         """Return those for (antenna, subcarrier) values, which followed the state ``old``."""
+        estimates = step.estimates
         anew = all(
             not old.tracks[user].heard or user in found.lost for found in estimates for user in found.group.users
         )
-        if estimates and anew and (mistake := find_mistake(self._uplink, values[None], sent)):
+        if estimates and anew and (mistake := find_mistake(self._uplink, values[None], sent / np.abs(sent).max())):
             return [mistake.message]
-        return [
-            text for text in (self._of_faults(estimates), self._of_late(estimates), _of_sudden(old, estimates)) if text
-        ]
+        return [text for text in (self._of_faults(estimates), self.of_late(step), _of_sudden(old, estimates)) if text]
 
     def _of_faults(self, estimates: list[GroupEstimate]) -> str:
         now, told = Faults(), self._faults
         for found in estimates:
-            now.add(found.noise, self._uplink.subcarrier_indices[found.group.tones], found.power)
+            if not found.noise.is_even:
+                now.add(found.noise, self._uplink.subcarrier_indices[found.group.tones], found.power)
         new = Faults(noisy=now.noisy - told.noisy, spurs=now.spurs - told.spurs)
         told.noisy.update(new.noisy)
         told.spurs.update(new.spurs)
         return new.message
 
-    def _of_late(self, estimates: list[GroupEstimate]) -> str:
+    def of_late(self, step: Step) -> str:
+        """Return the message about paths at the end of their window, or an empty one."""
         late = set()
-        for found in estimates:
-            for user, (start, end), track in zip(found.group.users, found.group.windows, found.tracks, strict=True):
-                paths, edge = track.paths, min(_BEYOND * self._uplink.taps, end - _MARGIN * (end - start))
-                power = paths.sure_power.sum(axis=1) * (paths.age > _SURE)
-                if power[paths.delay > edge].sum() > _LATE * power.sum():
-                    late.add(int(user))
-        late -= self._late
+        for found in step.estimates:
+            for user, (start, end) in zip(found.group.users.tolist(), found.group.windows.tolist(), strict=True):
+                paths, edge = step.tracks[user].paths, min(_BEYOND * self._uplink.taps, end - _MARGIN * (end - start))
+                if user not in self._late and paths.delay.max(initial=0) > edge:
+                    power = paths.sure_power.sum(axis=1) * (paths.age > _SURE)
+                    if power[paths.delay > edge].sum() > _LATE * power.sum():
+                        late.add(user)
         self._late |= late
         return (
             f"The paths of {name_users(sorted(late))} reach the end of the delay window. Later ones are lost, or taken "
@@ -59,7 +62,9 @@ class Findings:
 
 
 def _of_sudden(old: State, estimates: list[GroupEstimate]) -> str:
-    users = [user for found in estimates for user in {*found.group.users[found.strangeness() > _SUDDEN], *found.lost}]
+    users = {user for found in estimates for user in found.lost}
+    for found in estimates:
+        users.update(found.group.users[np.greater(found.strangeness(), _SUDDEN)].tolist())
     if not (joined := sorted(user for user in users if old.tracks[user].settled)):
         return ""
     return (

@@ -1,0 +1,101 @@
+"""All users through one snapshot after another."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from igops.arrays import Array
+from igops.mimo.receiver.noise import NoiseShape
+from igops.mimo.statistics.following.hearing import Hearing, on_tones
+from igops.mimo.statistics.following.layout import Group, find_groups
+from igops.mimo.statistics.following.sighting import Outcome
+from igops.mimo.statistics.following.snapshot import GroupEstimate, Setting
+from igops.mimo.statistics.following.track import Track
+from igops.mimo.statistics.threads import in_parallel
+from igops.mimo.system.uplink import Uplink
+
+_LARGE = 2**14  # received values in a group, which repay a thread
+_THOROUGH = 8  # snapshots between full tests of a group's noise. The groups take turns.
+_KEPT_LAYOUTS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A step replaces it whole, so an error changes nothing."""
+
+    tracks: list[Track]
+    noise: dict[bytes, NoiseShape]  # by a group's key
+    unit: float = 0.0  # the amplitude of a gain of 1, or zero before any signal
+    first: float = 0.0  # the time of the first snapshot, in seconds
+    time: float = 0.0  # and of the last
+    snapshots: int = 0
+    double: bool = False  # whether the last snapshot was in double precision
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """What one snapshot gave."""
+
+    estimates: list[GroupEstimate]
+    tracks: list[Track]
+    noise: dict[bytes, NoiseShape]
+    unit: float
+
+
+class Stream:
+    """Takes the snapshots of one system. It holds only what follows from the system and the pilots."""
+
+    def __init__(self, uplink: Uplink) -> None:
+        self.uplink, self.pilot_unit = uplink, float(np.abs(uplink.pilots).max())
+        self._layouts: list[tuple[Array, list[Group]]] = []
+
+    def groups(self, pilots: Array) -> list[Group]:
+        """Return those of (user, subcarrier) pilots."""
+        for known, groups in self._layouts:
+            if known is pilots or np.array_equal(known, pilots):
+                return groups
+        groups = find_groups(self.uplink, pilots / self.pilot_unit)
+        kept = pilots if pilots is self.uplink.pilots else pilots.copy()
+        self._layouts = [(kept, groups), *self._layouts[: _KEPT_LAYOUTS - 1]]
+        return groups
+
+    def noise_variance(self, state: State) -> float:
+        """Return that of the last snapshot, in the units of the data."""
+        levels = [noise.level for noise in state.noise.values()]
+        return sum(levels) / max(len(levels), 1) * (state.unit * self.pilot_unit) ** 2
+
+    def step(
+        self,
+        old: State,
+        values: Array,
+        power: Array,
+        groups: list[Group],
+        setting: Setting,
+        deliver: Callable[[int, Outcome, float], None] | None = None,
+    ) -> Step:
+        """Take in (antenna, subcarrier) values of mean (subcarrier,) ``power``.
+
+        ``deliver`` is given each user who sounded, its outcome and the unit of its gains, on the thread that made them.
+        """
+        unit = old.unit or math.sqrt(sum(power[group.tones].sum() for group in groups) / len(power)) / self.pilot_unit
+        scale, tracks = 1 / (unit * self.pilot_unit or 1), list(old.tracks)
+
+        def estimate(place: int) -> GroupEstimate:
+            group, noise = groups[place], old.noise.get(groups[place].key)
+            usual = np.partition(power[group.tones], len(group.tones) // 2)[len(group.tones) // 2] * scale**2
+            thorough = (old.snapshots + place) % _THOROUGH == 0
+            hearing = Hearing(group, on_tones(values, group.tones, scale), float(usual), noise, thorough)
+            return GroupEstimate(hearing, [old.tracks[user] for user in group.users], noise is None, setting)
+
+        def finish(item: tuple[GroupEstimate, int]) -> None:
+            user, outcome = int(item[0].group.users[item[1]]), item[0].outcome(item[1])
+            tracks[user] = outcome.track
+            if deliver is not None:
+                deliver(user, outcome, unit)
+
+        large = any(len(group.tones) * len(values) > _LARGE for group in groups)
+        estimates = in_parallel(estimate, range(len(groups)), large)
+        in_parallel(finish, [(own, member) for own in estimates for member in range(len(own.group.users))], large)
+        return Step(estimates, tracks, {own.group.key: own.noise for own in estimates} or old.noise, unit)

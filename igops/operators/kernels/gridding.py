@@ -1,0 +1,208 @@
+"""Fourier sums between whole frequencies and any positions, for many rows at once, in single precision.
+
+An FFT on a finer grid and a short interpolation give each sum to about 1e-6 of the largest. Sixteen rows share each
+register and each weight. That makes it several times quicker than FINUFFT and ducc0, which take one row at a time.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+from igops.arrays import Array
+from igops.compiling import brief, compiled, helper
+from igops.operators.kernels import fft
+from igops.operators.kernels.lanes import LANES, add_times, conjugate, dot, load, store, zero
+
+WIDTH = 8  # grid points that one position touches
+_FINER = 1.5
+_SHAPE = 0.98 * math.pi * WIDTH * (1 - 1 / (2 * _FINER))  # Kaiser and Bessel's β
+_TABLE = 1024  # rows to a grid step
+_TERMS = 12  # of a Taylor series in an angle of at most π/3, which leave under 1e-9
+
+
+@cache
+def _weights() -> Array:
+    distance = np.arange(_TABLE + 2)[:, None] / _TABLE + WIDTH // 2 - 1 - np.arange(WIDTH)
+    window = scipy.special.i0(_SHAPE * np.sqrt(np.maximum(1 - (2 * distance / WIDTH) ** 2, 0)))
+    return np.asarray(window / scipy.special.i0(_SHAPE), np.float32)
+
+
+@cache
+def _quick_size(least: int) -> int:
+    sizes = {scipy.fft.next_fast_len(math.ceil(least * (1 + k / 50)), True) for k in range(10)}
+    return int(min(sizes, key=lambda size: size * (3 + sum(1 + (radix == 5) / 2 for radix, _ in fft.passes(size)))))
+
+
+class Gridding:
+    """Sums over the waves exp(−2πj · (``indices`` − ``centre``) · x / ``period``), with an entry for each index."""
+
+    def __init__(self, indices: Array, period: float, centre: float) -> None:
+        stride = max(1, int(np.gcd.reduce(indices - indices.min())))
+        middle = indices.min() + np.ptp(indices) // stride // 2 * stride
+        self._numbers = (indices - middle) // stride
+        self.size = size = _quick_size(max(math.ceil(_FINER * (np.ptp(self._numbers) + 2)), WIDTH))
+        self.rate, self.turn = stride * size / period, float(2 * np.pi * (middle - centre) / period)
+        """The grid steps, and the radians of the middle wave, in one unit of x."""
+        root = np.sqrt(_SHAPE**2 - (np.pi * WIDTH * self._numbers / size) ** 2)
+        self._boost = root * scipy.special.i0(_SHAPE) / (WIDTH * np.sinh(root))
+        inputs, outputs = fft.slots(size)
+        self._into, self._out_of = inputs[-self._numbers % size], inputs[self._numbers % size]
+        self._plan = fft.passes(size), np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
+        self.layout = self.rate, self.turn, np.resize(outputs, size + WIDTH), _weights()
+        """What ``locate`` needs."""
+
+    def factor(self, weights: Array | float) -> Array:
+        """Return weights for the indices in the form that ``analyse`` and ``synthesise`` take."""
+        return np.asarray(self._boost * weights, np.complex64)
+
+    def analyse(self, values: Array, factor: Array) -> Array:
+        """Return the grid of (row, index) values times the conjugate of ``factor``, for ``sample``."""
+        return np.asarray(_analyse(values, factor, self._into, *self._plan))
+
+    def sample(self, grid: Array, x: Array, scale: complex, out: Array) -> None:
+        """Set (position, row) ``out`` to ``scale`` times the sums of the analysed values with the conjugate waves."""
+        _sample(grid, self.layout, x, complex(scale), out)
+
+    def power(self, grid: Array, x: Array) -> Array:
+        """Return the squared norm over the rows of what ``sample`` gives, (position,)."""
+        return np.asarray(_power(grid, self.layout, x))
+
+    def synthesise(self, gains: Array, x: Array, scale: Array, factor: Array, out: Array, start: Array | None) -> None:
+        """Set (row, index) ``out`` to ``factor`` times the sum of waves with (position, row) gains, plus ``start``.
+
+        ``scale`` is complex, (position,).
+        """
+        given = out[:0] if start is None else start
+        _synthesise(gains, self.layout, x, scale, factor, self._out_of, *self._plan, given, out)
+
+    def series(self, weights: Array) -> Array:
+        """Return a table from which ``product`` gives Σ weights · wave(x) in double precision, (grid point, term)."""
+        terms, step = np.zeros((self.size, _TERMS), complex), -2j * np.pi * self._numbers[:, None] / self.size
+        terms[self._numbers % self.size] = np.cumprod(np.hstack([weights[:, None], step / np.arange(1, _TERMS)]), 1)
+        return np.asarray(scipy.fft.fft(terms, axis=0, overwrite_x=True))
+
+
+@helper
+def product(series: Array, table: int, steps: float) -> complex:
+    """Return the sum in ``series[table]`` at so many grid steps, without the middle wave."""
+    nearest = math.floor(steps + 0.5)
+    rest, row, real, imaginary = steps - nearest, nearest % series.shape[1], 0.0, 0.0
+    for term in range(_TERMS - 1, -1, -1):
+        value = series[table, row, term]
+        real, imaginary = real * rest + value.real, imaginary * rest + value.imag
+    return complex(real, imaginary)
+
+
+@helper
+def locate(layout: tuple, x: float, weights: Array) -> int:
+    """Set the (WIDTH,) ``weights`` of a position, and return its first grid point."""
+    rate, _, slots, table = layout
+    whole = math.floor(rate * x)
+    place = (rate * x - whole) * _TABLE
+    row, rest = int(place), np.float32(place - int(place))
+    for k in range(WIDTH):
+        weights[k] = table[row, k] + rest * (table[row + 1, k] - table[row, k])
+    return (whole - WIDTH // 2 + 1) % (len(slots) - WIDTH)
+
+
+@helper
+def interpolated(grid: Array, tile: int, slots: Array, first: int, weights: Array) -> Array:
+    """Return one register of rows at the position that ``locate`` found, without the middle wave."""
+    total = zero(grid)
+    for k in range(WIDTH):
+        total = total + load(grid, tile * grid.shape[1] + slots[first + k]) * weights[k]
+    return total
+
+
+@helper
+def unit_phase(angle: float) -> complex:
+    """Return exp(j·angle)."""
+    return complex(math.cos(angle), math.sin(angle))
+
+
+@compiled
+def _analyse(values: Array, factor: Array, into: Array, passes: Array, roots: Array) -> Array:
+    grid = np.empty(((len(values) + LANES - 1) // LANES, len(roots), 2 * LANES), np.float32)
+    spare = np.zeros((1, 2 * LANES), np.float32)
+    for tile in range(len(grid)):
+        own, first = grid[tile], tile * LANES
+        for slot in range(len(own)):
+            store(own, slot, zero(own))
+        for n in range(len(into)):
+            slot = np.uint64(into[n])
+            for lane in range(min(LANES, len(values) - first)):
+                value = values[np.uint64(first + lane), n]
+                own[slot, lane], own[slot, np.uint64(LANES + lane)] = value.real, value.imag
+        for n in range(len(into)):
+            store(own, into[n], load(own, into[n]) * factor[n].conjugate())
+        fft.transform(own, passes, roots, spare, np.bool_(False))
+    return grid
+
+
+@brief
+def _sample(grid: Array, layout: tuple, x: Array, scale: complex, out: Array) -> None:
+    weights, one = np.empty(WIDTH, np.float32), np.empty(2 * LANES, np.float32)
+    for p in range(len(x)):
+        first, factor = locate(layout, x[p], weights), scale * unit_phase(layout[1] * x[p])
+        for tile in range(len(grid)):
+            store(one, 0, interpolated(grid, tile, layout[2], first, weights) * factor)
+            for lane in range(min(LANES, out.shape[1] - tile * LANES)):
+                out[p, np.uint64(tile * LANES + lane)] = complex(one[lane], one[np.uint64(LANES + lane)])
+
+
+@compiled
+def _power(grid: Array, layout: tuple, x: Array) -> Array:
+    weights, result, ones = np.empty(WIDTH, np.float32), np.empty(len(x)), np.zeros(2 * LANES, np.float32)
+    ones[:LANES] = 1
+    for p in range(len(x)):
+        first, total = locate(layout, x[p], weights), zero(grid)
+        for tile in range(len(grid)):
+            value = interpolated(grid, tile, layout[2], first, weights)
+            total = add_times(total, conjugate(value), value)
+        result[p] = dot(total, load(ones, 0)).real
+    return result
+
+
+@compiled
+def _synthesise(
+    gains: Array,
+    layout: tuple,
+    x: Array,
+    scale: Array,
+    factor: Array,
+    out_of: Array,
+    passes: Array,
+    roots: Array,
+    start: Array,
+    out: Array,
+) -> None:
+    grid, one = np.empty((len(roots), 2 * LANES), np.float32), np.zeros((1, 2 * LANES), np.float32)
+    weights, slots = np.empty(WIDTH, np.float32), layout[2]
+    for first in range(0, len(out), LANES):
+        lanes = min(LANES, len(out) - first)
+        for slot in range(len(grid)):
+            store(grid, slot, zero(grid))
+        for p in range(len(x)):
+            for lane in range(lanes):
+                value = gains[p, np.uint64(first + lane)]
+                one[0, lane], one[0, np.uint64(LANES + lane)] = value.real, value.imag
+            at, gain = locate(layout, x[p], weights), load(one, 0) * (scale[p] * unit_phase(-layout[1] * x[p]))
+            for k in range(WIDTH):
+                store(grid, slots[at + k], load(grid, slots[at + k]) + gain * weights[k])
+        fft.transform(grid, passes, roots, one, np.bool_(True))
+        for n in range(len(out_of)):
+            slot = np.uint64(out_of[n])
+            store(grid, slot, load(grid, slot) * factor[n])
+        # A few cache lines of each row at a time, while their slots are still near.
+        for block in range(0, len(out_of), 64):
+            for lane in range(lanes):
+                row, imaginary = np.uint64(first + lane), np.uint64(LANES + lane)
+                for n in range(np.uint64(block), np.uint64(min(block + 64, len(out_of)))):
+                    slot = np.uint64(out_of[n])
+                    out[row, n] = complex(grid[slot, lane], grid[slot, imaginary])
+        for row in range(first, min(first + lanes, len(start))):
+            for n in range(len(out_of)):
+                out[np.uint64(row), n] += start[np.uint64(row), n]

@@ -1,0 +1,26 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from igops.arrays import gaussian
+from igops.operators.kernels.gridding import Gridding
+
+
+@given(st.integers(0, 999), st.integers(1, 70), st.integers(1, 35), st.integers(1, 4))
+def test_the_sums_are_those_written_out(seed, count, rows, stride):
+    rng = np.random.default_rng(seed)
+    indices, x = rng.permutation(80)[:count] * stride - 100, rng.uniform(-900, 900, 9)
+    gridding, waves = Gridding(indices, 400, 3.5), np.exp(-2j * np.pi * np.outer(x, indices - 3.5) / 400)
+    values, gains = (gaussian(rng, shape).astype(np.complex64) for shape in [(rows, count), (9, rows)])
+    weights, matched, summed = gaussian(rng, (count,)), np.empty_like(gains), np.empty_like(values)
+    grid = gridding.analyse(values, gridding.factor(weights))
+    gridding.sample(grid, x, 2j, matched)
+    gridding.synthesise(gains, x, np.full(9, 3 + 0j), gridding.factor(weights), summed, values)
+    exact = (waves * weights).conj() @ values.T
+    # The window leaves 1e-6, and its edges magnify single precision about tenfold.
+    for found, wanted in [
+        (matched, 2j * exact),
+        (gridding.power(grid, x), np.sum(np.abs(exact) ** 2, axis=1)),
+        (summed, values + 3 * gains.T @ waves * weights),
+    ]:
+        assert np.linalg.norm(found - wanted) < 1e-4 * np.linalg.norm(wanted)
