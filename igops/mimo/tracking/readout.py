@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 
 from igops.arrays import Array
+from igops.compiling import brief
 from igops.errors import InputError
 from igops.mimo.statistics.following.waves import Waves
 from igops.mimo.system.uplink import Uplink
+
+_PIECES = range(400, 1100)  # tones
 
 
 def chosen_tones(uplink: Uplink, tones: Any) -> Array:
@@ -25,10 +28,14 @@ def chosen_tones(uplink: Uplink, tones: Any) -> Array:
 
 
 class Readout:
-    """One FFT for each user, whose size follows the number of ``tones``."""
+    """FFTs whose size follows the number of ``tones``. Evenly spaced ones go in pieces that stay in the cache."""
 
     def __init__(self, uplink: Uplink, tones: Array) -> None:
-        self.tones, self._waves = tones, Waves.plain(uplink, tones)
+        indices, count = uplink.subcarrier_indices[tones], len(tones)
+        sizes = [size for size in _PIECES if count % size == 0 and np.ptp(np.diff(indices)) == 0]
+        size = sizes[-1] if sizes else count
+        self.tones, self._waves = tones, Waves.plain(uplink, tones[:size])
+        self._turns = -2j * np.pi * (indices[::size] - indices[0]) / uplink.delay_bins
         self._shape = uplink.users, uplink.antennas, len(tones)
         self._uplink, self._bands = uplink, dict[tuple[int, int], Waves]()
 
@@ -51,9 +58,21 @@ class Readout:
 
     def write(self, delay: Array, gains: Array, unit: float, out: Array) -> None:
         """Fill (antenna, tone) ``out`` from (path,) delays and (path, antenna) gains in multiples of ``unit``."""
-        member = np.zeros(len(delay), int)
-        if out.dtype == np.complex64:
-            self._waves.add(member, delay, gains, unit, out, None)
-        else:
-            self._waves.add(member, delay, gains, 1.0, single := np.empty(out.shape, np.complex64), None)
+        single = out if out.dtype == np.complex64 else np.empty(out.shape, np.complex64)
+        rows = _in_pieces(gains, delay, self._turns)
+        scale, pieces = unit if single is out else 1.0, single.reshape(rows.shape[1], -1)
+        self._waves.add(np.zeros(len(delay), int), delay, rows, scale, pieces, None)
+        if single is not out:
             np.multiply(single, unit, out=out, dtype=out.dtype)
+
+
+@brief
+def _in_pieces(gains: Array, delay: Array, turns: Array) -> Array:
+    """Return the (path, antenna · piece) gains, each turned to where its piece of the band begins."""
+    rows = np.empty((len(gains), gains.shape[1] * len(turns)), np.complex64)
+    for p in range(len(gains)):
+        for piece in range(len(turns)):
+            turn = np.complex64(np.exp(turns[piece] * delay[p]))
+            for a in range(gains.shape[1]):
+                rows[p, np.uint64(a * len(turns) + piece)] = gains[p, a] * turn
+    return rows

@@ -14,7 +14,7 @@ import scipy.special
 from igops.arrays import Array
 from igops.compiling import brief, compiled, helper
 from igops.operators.kernels import fft
-from igops.operators.kernels.lanes import LANES, add_times, conjugate, dot, load, store, zero
+from igops.operators.kernels.lanes import LANES, add_times, conjugate, dot, load, store, store_columns, zero
 
 WIDTH = 8  # grid points that one position touches
 _FINER = 1.5
@@ -193,16 +193,15 @@ def _synthesise(
             for k in range(WIDTH):
                 store(grid, slots[at + k], load(grid, slots[at + k]) + gain * weights[k])
         fft.transform(grid, passes, roots, one, np.bool_(True))
-        for n in range(len(out_of)):
-            slot = np.uint64(out_of[n])
-            store(grid, slot, load(grid, slot) * factor[n])
-        # A few cache lines of each row at a time, while their slots are still near.
-        for block in range(0, len(out_of), 64):
+        bulk = len(out_of) // 4 * 4 if lanes == LANES else 0
+        for n in range(0, bulk, 4):
+            a, b = load(grid, out_of[n]) * factor[n], load(grid, out_of[n + 1]) * factor[n + 1]
+            c, d = load(grid, out_of[n + 2]) * factor[n + 2], load(grid, out_of[n + 3]) * factor[n + 3]
+            store_columns(out, first, n, (a, b, c, d))
+        for n in range(bulk, len(out_of)):
+            store(one, 0, load(grid, out_of[n]) * factor[n])
             for lane in range(lanes):
-                row, imaginary = np.uint64(first + lane), np.uint64(LANES + lane)
-                for n in range(np.uint64(block), np.uint64(min(block + 64, len(out_of)))):
-                    slot = np.uint64(out_of[n])
-                    out[row, n] = complex(grid[slot, lane], grid[slot, imaginary])
+                out[np.uint64(first + lane), n] = complex(one[0, lane], one[0, np.uint64(LANES + lane)])
         for row in range(first, min(first + lanes, len(start))):
             for n in range(len(out_of)):
                 out[np.uint64(row), n] += start[np.uint64(row), n]

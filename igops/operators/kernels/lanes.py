@@ -104,6 +104,26 @@ def store(typing: Any, buffer: Any, slot: Any, value: Any) -> Any:
 
 
 @intrinsic
+def store_columns(typing: Any, out: Any, row: Any, column: Any, values: Any) -> Any:
+    """Write four single-precision registers to out[row : row + LANES, column : column + 4], which must exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array = context.make_array(out)(context, builder, args[0])
+        first, start = (context.cast(builder, args[k], signature.args[k], types.intp) for k in (1, 2))
+        length, order = builder.extract_value(array.shape, 1), [k // 2 + k % 2 * LANES for k in range(2 * LANES)]
+        whole = ir.VectorType(ir.DoubleType(), LANES)  # a complex number moves as one double
+        parts = (_parts(builder, value) for value in cgutils.unpack_tuple(builder, args[3], 4))
+        a, b, c, d = (builder.bitcast(_shuffle(builder, real, order, imaginary), whole) for real, imaginary in parts)
+        for lane in range(LANES):
+            left, right = (_shuffle(builder, one, [lane, LANES + lane], two) for one, two in ((a, b), (c, d)))
+            line = _shuffle(builder, left, [0, 1, 2, 3], right)
+            at = builder.add(builder.mul(builder.add(first, first.type(lane)), length), start)
+            builder.store(line, builder.bitcast(builder.gep(array.data, [at]), line.type.as_pointer()), align=4)
+
+    return (types.void(out, row, column, values), generate) if out.layout == "C" else None
+
+
+@intrinsic
 def zero(typing: Any, buffer: Any) -> Any:
     """Return zeros in the precision of ``buffer``."""
     lanes = Lanes(buffer.dtype)

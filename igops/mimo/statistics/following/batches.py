@@ -33,13 +33,10 @@ def taken(buffer: Array, slot: int, lane: int) -> complex:
 @helper
 def products(left: Array, left_start: int, right: Array, right_start: int, count: int) -> Any:
     """Return Σ conj(left) · right over two runs of slots."""
-    even, odd = zero(left), zero(left)
-    for k in range(0, count - 1, 2):
-        even = add_times(even, conjugate(load(left, left_start + k)), load(right, right_start + k))
-        odd = add_times(odd, conjugate(load(left, left_start + k + 1)), load(right, right_start + k + 1))
-    if count % 2:
-        even = add_times(even, conjugate(load(left, left_start + count - 1)), load(right, right_start + count - 1))
-    return even + odd
+    total = zero(left)
+    for k in range(count):  # the runs are short, so the processor overlaps one call with the next
+        total = add_times(total, conjugate(load(left, left_start + k)), load(right, right_start + k))
+    return total
 
 
 @compiled

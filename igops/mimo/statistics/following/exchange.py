@@ -14,8 +14,8 @@ from igops.mimo.system.uplink import Uplink
 
 _ONE_PATH = 0.15  # resolutions, within which columns are one path
 _DOUBT = 0.05  # resolutions, by which a learned delay may be off
-_LEAST_REACH = 0.1
-K = [3, 0.05, 1, 1.7, 0.01]
+_SPREAD = 0.1  # resolutions, by which a path is taken to move about; tuned on moving QuaDRiGa users and still ones
+_SLOPE = 0.01  # of the noise, which a mode's slope must pass to have columns
 _FAINT = 1e-5  # of a user's power
 
 
@@ -28,15 +28,15 @@ def as_prior(uplink: Uplink, tracks: list[Track], unit: float, drift: list[Array
     parts, antennas, resolution = [], uplink.antennas, Band.of(uplink).resolution
     for user, track in enumerate(tracks):
         paths, own = track.paths, np.arange(uplink.users) == user
-        sure = np.maximum(paths.power - K[0] * paths.scatter[:, None], 0)
-        spread = np.sqrt(paths.doubt + (K[1] * resolution) ** 2 + (0 if drift is None else K[2] * drift[user] ** 2))
-        reach = np.clip(K[3] * spread, _LEAST_REACH * resolution, resolution / 2)
-        side = sure * np.minimum(spread**2 / (2 * reach**2), 1 / 3)[:, None]
-        side *= side * (reach[:, None] / resolution) ** 2 > K[4] * paths.noise[:, None]
-        power, taps = np.stack([side, sure - 2 * side, side], axis=1), paths.delay[:, None] + np.outer(reach, [-1, 0, 1])
-        path, place, mode = np.nonzero(power)
-        vectors, rest = paths.modes[path, mode] * np.float32(antennas**0.5), track.white.sum() + track.missing / antennas
-        columns = np.full(len(path), user), taps[path, place], power[path, place, mode] / antennas, vectors
+        spread = np.sqrt(paths.doubt + (_SPREAD * resolution) ** 2 + (0 if drift is None else drift[user] ** 2))
+        reach = np.minimum(np.sqrt(3) * spread, resolution / 2)  # Gauss and Hermite's three points
+        side = paths.sure_power * np.minimum(spread**2 / (2 * reach**2), 1 / 3)[:, None]
+        side *= side * (reach[:, None] / resolution) ** 2 > _SLOPE * paths.noise[:, None]
+        power = np.stack([side, paths.sure_power - 2 * side, side], axis=1) / antennas
+        taps, (path, place, mode) = paths.delay[:, None] + np.outer(reach, [-1, 0, 1]), np.nonzero(power)
+        vectors = paths.modes[path, mode] * np.float32(antennas**0.5)
+        columns = np.full(len(path), user), taps[path, place], power[path, place, mode], vectors
+        rest = track.white.sum() + track.missing / antennas
         parts.append(Prior(uplink, *columns, own * rest, own * rest, own * np.sqrt(track.jitter / 2)))
     return Prior.join(parts).scaled(unit**2)
 

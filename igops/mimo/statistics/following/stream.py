@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -82,20 +84,29 @@ class Stream:
         unit = old.unit or math.sqrt(sum(power[group.tones].sum() for group in groups) / len(power)) / self.pilot_unit
         scale, tracks = 1 / (unit * self.pilot_unit or 1), list(old.tracks)
 
-        def estimate(place: int) -> GroupEstimate:
-            group, noise = groups[place], old.noise.get(groups[place].key)
-            usual = np.partition(power[group.tones], len(group.tones) // 2)[len(group.tones) // 2] * scale**2
-            thorough = (old.snapshots + place) % _THOROUGH == 0
-            hearing = Hearing(group, on_tones(values, group.tones, scale), float(usual), noise, thorough)
-            return GroupEstimate(hearing, [old.tracks[user] for user in group.users], noise is None, setting)
+        pending: list[Future[GroupEstimate]] = [Future() for _ in groups]
 
-        def finish(item: tuple[GroupEstimate, int]) -> None:
-            user, outcome = int(item[0].group.users[item[1]]), item[0].outcome(item[1])
+        def estimate(place: int) -> None:
+            group, noise = groups[place], old.noise.get(groups[place].key)
+            try:
+                usual = np.partition(power[group.tones], len(group.tones) // 2)[len(group.tones) // 2] * scale**2
+                thorough = (old.snapshots + place) % _THOROUGH == 0
+                hearing = Hearing(group, on_tones(values, group.tones, scale), float(usual), noise, thorough)
+                own = [old.tracks[user] for user in group.users]
+                pending[place].set_result(GroupEstimate(hearing, own, noise is None, setting))
+            except BaseException as error:  # no thread may wait for it in vain
+                pending[place].set_exception(error)
+                raise
+
+        def finish(place: int, member: int) -> None:
+            user, outcome = int(groups[place].users[member]), pending[place].result().outcome(member)
             tracks[user] = outcome.track
             if deliver is not None:
                 deliver(user, outcome, unit)
 
-        large = any(len(group.tones) * len(values) > _LARGE for group in groups)
-        estimates = in_parallel(estimate, range(len(groups)), large)
-        in_parallel(finish, [(own, member) for own in estimates for member in range(len(own.group.users))], large)
+        # One queue, so that a thread which has no group left starts on the users of those that are done.
+        tasks = [partial(estimate, place) for place in range(len(groups))]
+        tasks += [partial(finish, place, k) for place, group in enumerate(groups) for k in range(len(group.users))]
+        in_parallel(lambda task: task(), tasks, any(len(group.tones) * len(values) > _LARGE for group in groups))
+        estimates = [future.result() for future in pending]
         return Step(estimates, tracks, {own.group.key: own.noise for own in estimates} or old.noise, unit)

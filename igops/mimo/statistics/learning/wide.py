@@ -1,13 +1,16 @@
 """Learning from pilots on a band that resolves the paths: follow them through the snapshots, as the tracker does.
 
 Its cost grows in step with the band, the antennas and the users. Fitting stretches of delay by their likelihood, as
-``separation`` does, is more accurate only where most paths lie within a resolution of another.
+``separation`` does, costs far more here. It is more accurate for users who stand still, and less for those who move.
 """
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from igops import progress
-from igops.arrays import Array
+from igops.arrays import Array, squared_magnitude
 from igops.mimo.receiver.messages import warn
 from igops.mimo.receiver.snapshots import heard_pilots
 from igops.mimo.statistics.following.exchange import as_prior
@@ -18,21 +21,24 @@ from igops.mimo.statistics.following.stream import State, Stream
 from igops.mimo.statistics.following.track import Track, wander
 from igops.mimo.statistics.prior import Prior
 from igops.mimo.statistics.route import Options
+from igops.mimo.statistics.threads import in_parallel
+from igops.mimo.system.array import PlanarArray
 from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
 
 _LEAST_PATHS = 90  # resolutions in a cyclic prefix
-_LEAST_ANTENNAS = 8  # under which the likelihood is cheap on any band
+_LEAST_SIZE = 5000  # those times the antennas, under which the likelihood takes seconds for a user
 _INTERVAL = 5e-3  # seconds, taken to lie between snapshots
+_MIRRORED = 0.95  # of the power, whose mirror image must lie in the modes
 _LOOKED_BACK = 10  # snapshots, over which the drift of a delay is measured
 
 
 def is_wide(uplink: Uplink, pilots: Array) -> bool:
     """Say whether to follow paths under these pilots. Those that change can part late paths, which this cannot."""
-    if pilots.ndim == 3 or uplink.antennas < _LEAST_ANTENNAS:
+    if pilots.ndim == 3:
         return False
     bands = (Band.of(uplink, np.flatnonzero(pilot)) for pilot in pilots if pilot.any())
-    return all(uplink.taps > _LEAST_PATHS * band.resolution for band in bands)
+    return all(uplink.taps / band.resolution > max(_LEAST_PATHS, _LEAST_SIZE / uplink.antennas) for band in bands)
 
 
 def follow_paths(uplink: Uplink, received: Array, pilots: Array) -> tuple[Prior, float]:
@@ -56,6 +62,24 @@ def follow_paths(uplink: Uplink, received: Array, pilots: Array) -> tuple[Prior,
         np.abs(track.paths.delay[:, None] - before).min(axis=1, initial=reach)
         for track, before in zip(state.tracks, earlier, strict=True)
     ]
-    global LAST
-    LAST = uplink, state.tracks, state.unit, drift
-    return as_prior(uplink, state.tracks, state.unit, drift), float(np.median(levels))
+    tracks = in_parallel(partial(_polished, uplink.array), state.tracks, large=True)
+    return as_prior(uplink, tracks, state.unit, drift), float(np.median(levels))
+
+
+def _polished(array: PlanarArray, track: Track) -> Track:
+    """Return the track with settled modes.
+
+    On a calibrated array a plane wave is its own mirror image, conjugated. Where the modes bear that out, the images
+    count as a second set of snapshots.
+    """
+    paths, memory = track.paths, track.memory
+    mirror = np.arange(array.antennas).reshape(array.polarizations, -1)[:, ::-1].ravel()
+    power = paths.sure_power
+    held = squared_magnitude(paths.modes[..., mirror] @ paths.modes.mT) @ (power > 0)[:, :, None]
+    if np.sum(power * held[..., 0]) > _MIRRORED * power.sum():
+        both = (memory.covariance + memory.covariance.mT[:, mirror][:, :, mirror]) / 2
+        memory = replace(memory, covariance=np.ascontiguousarray(both))
+        paths = replace(paths, evidence=paths.evidence * np.sqrt(2))
+    for _ in range(2):
+        paths = paths.with_modes(memory, array.shape, np.ones(len(paths), bool))
+    return replace(track, paths=paths, memory=memory)

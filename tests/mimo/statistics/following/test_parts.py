@@ -104,7 +104,10 @@ def test_a_forecast_is_the_wiener_predictor(seed):
     own = forecast(seed)
     later, seen = own.times[-1] + 1.5, own.precision[0] > 0
     width = (np.arange(200) - 99.5) / 200 / BINS * (np.arange(BINS) > 0)[:, None]
-    lines, lags = (np.fft.fftfreq(BINS)[:, None] + width).ravel(), np.r_[own.times[seen], later][:, None] - own.times[-1]
+    lines, lags = (
+        (np.fft.fftfreq(BINS)[:, None] + width).ravel(),
+        np.r_[own.times[seen], later][:, None] - own.times[-1],
+    )
     waves = np.exp(2j * np.pi * (lags * lines + own.chirp * lags**2 / 2))
     K = 2.0 * (waves * np.repeat(own.spectrum[0] / 200, 200)) @ waves.conj().T
     gain = K[-1, :-1] @ np.linalg.inv(K[:-1, :-1] + np.diag(1 / own.precision[0, seen]))
