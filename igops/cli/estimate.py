@@ -57,7 +57,7 @@ def estimate(
     estimator = ChannelEstimator(
         statistics, split=split, damping=damping, tol=tol, max_iterations=max_iterations, plan_for=plan_for
     )
-    with progress("Estimating", source.snapshots) as advance:
+    with progress("Estimating", source.snapshots, even=True) as advance:
         summary = estimate_to_file(estimator, source, output, noise_variance=noise_variance, advance=advance)
 
     outcome = "converged" if summary.converged.all() else "NOT converged"

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from igops.checks import whole_number
 from igops.cli.options import LayoutOptions, SystemOptions, chosen_split
-from igops.cli.output import progress
+from igops.cli.output import announce, duration, progress, say, wall_seconds
 from igops.cli.results import print_results
 from igops.errors import InputError
 from igops.io.atomic import check_output
@@ -99,7 +100,8 @@ def evaluate(
 ) -> None:
     """Learn on the first 80% of the snapshots, estimate the rest, and print NMSE and time."""
     from igops.experiments import Method, Protocol, Row, plot_nmse, sweep
-    from igops.experiments.comparison import compare
+    from igops.experiments.comparison import FEW_USERS, compare, comparison_seconds
+    from igops.experiments.effort import sweep_seconds
     from igops.experiments.export import check_rows_path, results_document
     from igops.experiments.methods import BASELINES
     from igops.experiments.style import check_figure_path
@@ -166,25 +168,41 @@ def evaluate(
     }
     grid |= {"workers": workers, "scheduler": scheduler}
     chosen = split or kind or baselines or journal or no_comparison or methods[0].options()
+    for count in [*(users or []), drops]:
+        whole_number("Each of --users and --drops", count)
+    if chosen:
+        seconds = sweep_seconds(source.snapshots, protocol, methods, kind or ["auto"], **grid)
+    else:
+        seconds = comparison_seconds(source, protocol, **grid)
+    # With no size asked for, this is a first look, which must not take minutes.
+    first_look = not chosen and channels is None and not users and not system.described().settings
+    if not first_look and scheduler is None:
+        advice = "Fewer --users or --snr values would shorten it." + " So would --no-comparison." * (not chosen)
+        announce(wall_seconds(seconds, workers), advice)
     compared: list[Row] = []
     with progress_bar("Evaluating") as report:
         if chosen:
             options: dict[str, Any] = {"splits": methods, "kinds": kind or "auto", "journal": journal, **grid}
             rows = sweep(source, protocol=protocol, progress=report, **options)
+        elif first_look:
+            few = grid | {"uplink": uplink.with_users(FEW_USERS)}
+            rows, compared = compare(source, protocol, report, with_default=False, **few)
+            if as_json or output is not None:
+                rows = sweep(source, splits=methods, protocol=protocol, **grid)
         else:
             rows, compared = compare(source, protocol, report, **grid)
+
+    def show() -> None:
+        print_results(document, rows, compared)
+        if first_look:
+            whole = duration(wall_seconds(seconds, workers))
+            say()
+            say(f"For the paper's {uplink.users} users, give --users {uplink.users}. That takes {whole}.")
 
     document = results_document(rows, source, uplink, protocol, seed)
     if compared:
         document["comparison"] = [asdict(row) for row in compared]
-    _deliver(
-        document,
-        as_json,
-        lambda: print_results(document, rows, compared),
-        output,
-        plot,
-        lambda: plot_nmse(compared or rows),
-    )
+    _deliver(document, as_json, show, output, plot, lambda: plot_nmse(compared or rows))
 
 
 def _deliver(

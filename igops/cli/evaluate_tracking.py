@@ -67,7 +67,7 @@ def evaluate_tracking(
         drop = source.drop(uplink, seed, shuffle=False, clip=False)
         return (snapshot for chunk in drop.chunks() for snapshot in drop[chunk])
 
-    with progress("Tracking", len(splits) * len(snrs) * source.snapshots) as advance:
+    with progress("Tracking", len(splits) * len(snrs) * source.snapshots, even=True) as advance:
         scores = [
             score_tracking(channels(), uplink, snr, interval, known, split=split, seed=seed, watch=lambda *_: advance())
             for split, snr in product(splits, snrs)

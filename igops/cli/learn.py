@@ -4,17 +4,19 @@ import time
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 from igops import mimo
 from igops.cli.facts import input_facts, statistics_facts, user_table
 from igops.cli.options import Holds, LayoutOptions, SystemOptions, Users, kinds_held
-from igops.cli.output import print_facts, print_table, progress, say, task_bar
+from igops.cli.output import announce, print_facts, print_table, progress, say, task_bar, wall_seconds
 from igops.errors import InputError
 from igops.io import load_statistics, save_statistics
 from igops.io.inputs import open_input
 from igops.io.readers import open_source
 from igops.io.writers import check_writable
+from igops.mimo.statistics.learning.effort import learning_seconds
 
 
 def learn(
@@ -64,6 +66,10 @@ def learn(
         source = open_input(open_source(training), kinds_held(holds), described, uplink, **layout.keywords())
     check_writable(output, inputs=source.files)
     data = source.training(snapshots, clip=clip, normalize=not keep_scale)
+    count, sent = data[source.holds].shape[0], np.ndim(data.get("pilots"))
+    how = {"from_pilots": source.holds == "received", "changing": sent == 3}
+    seconds = learning_seconds(source.uplink, count, earlier.kind if earlier else kind or "auto", **how)
+    announce(wall_seconds(seconds), "Fewer --snapshots would shorten it." * (count > 100))
     with task_bar() as report:
         data |= {"noise_variance": noise_variance, "progress": report}
         if earlier:

@@ -1,6 +1,7 @@
 """Everything that the commands print: results on stdout; progress, warnings and errors on stderr."""
 
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +22,9 @@ from rich.table import Table
 from rich.text import Text
 
 from igops.errors import IgopsWarning
+from igops.resources import thread_count
+
+_LONG = 60  # seconds
 
 
 def plain(text: object) -> str:
@@ -36,6 +40,24 @@ def say(text: str = "") -> None:
 def complain(level: str, message: object) -> None:
     """Print a warning or an error as one line on stderr."""
     print(f"{level}: {plain(message)}", file=sys.stderr)
+
+
+def duration(seconds: float) -> str:
+    """Return a rough time of a minute or more in words."""
+    count, unit = (seconds / 60, "minute") if seconds < 5400 else (seconds / 3600, "hour")
+    rounded = max(int(float(f"{count:.1g}" if count < 10 else f"{count:.2g}")), 1)
+    return f"about {rounded:,} {unit}{'s' * (rounded > 1)}"
+
+
+def wall_seconds(core_seconds: float, workers: int | None = None) -> float:
+    """Return the time that so much work takes here. Threads help less than processes do."""
+    return float(core_seconds / (min(workers, thread_count()) if workers else min(thread_count(), 8) ** 0.7))
+
+
+def announce(seconds: float, advice: str = "") -> None:
+    """Say on stderr how long a job will take, if that is long."""
+    if seconds >= _LONG:
+        complain("note", f"This will take {duration(seconds)}. {advice}".strip())
 
 
 def _print(table: Table) -> None:
@@ -68,11 +90,28 @@ def print_facts(facts: Iterable[tuple[str, object]]) -> None:
 
 
 @contextmanager
-def progress(description: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Show a bar on stderr, if that is a terminal, and yield ``advance(steps=1)``."""
+def progress(description: str, total: int | None = None, *, even: bool = False) -> Iterator[Callable[..., None]]:
+    """Show a bar on stderr, if that is a terminal, and yield ``advance(steps=1)``.
+
+    If the steps are ``even``, the pace of the first few is used to ``announce`` the rest.
+    """
+    marks: list[tuple[float, int]] = []
+    done = 0
+
+    def advance(steps: int = 1) -> None:
+        nonlocal done, even
+        bar.advance(task, steps)
+        done += steps
+        if even and total:
+            marks.append((time.perf_counter(), done))
+            since, before = marks[min(2, len(marks) - 1)]  # the first steps also compile and prepare
+            if len(marks) > 4 and marks[-1][0] > since + 2:
+                announce((marks[-1][0] - since) / (done - before) * (total - done))
+                even = False
+
     with _bar(*[MofNCompleteColumn()] * bool(total)) as bar:
         task = bar.add_task(plain(description), total=total)
-        yield lambda steps=1: bar.advance(task, steps)
+        yield advance
 
 
 @contextmanager

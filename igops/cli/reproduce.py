@@ -7,7 +7,7 @@ import typer
 
 from igops.cli.evaluate import Channels, Scheduler, Seed, Workers, open_channels, progress_bar
 from igops.cli.options import LayoutOptions, SystemOptions, Users
-from igops.cli.output import print_table, say
+from igops.cli.output import announce, print_table, say, wall_seconds
 
 
 def reproduce(
@@ -34,6 +34,7 @@ def reproduce(
 ) -> None:
     """Draw the paper's results figures, and report which of its claims hold."""
     from igops.experiments import paper
+    from igops.experiments.paper import plan
     from igops.experiments.paper.claims import verdict_word
     from igops.experiments.paper.report import summary
 
@@ -41,6 +42,8 @@ def reproduce(
     if users is None:
         users = source.system.settings.get("users", paper.default_users(source))
     uplink = source.default_uplink(users)
+    size = uplink.users * uplink.antennas * uplink.subcarriers
+    announce(wall_seconds((plan.QUICK if quick else plan.FULL).seconds * size / plan.SIZE, workers))
     with progress_bar("Reproducing") as report:
         claims = paper.reproduce(
             output,

@@ -6,9 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
+from igops.cli.evaluate import Scheduler, Workers, progress_bar
 from igops.cli.facts import counted, decibels, input_facts
 from igops.cli.options import AntennaOrder, Axes, SystemOptions, Users, VariableName, chosen_split
-from igops.cli.output import print_facts, print_table, progress, say
+from igops.cli.output import announce, print_facts, print_table, progress, say, wall_seconds
 from igops.errors import InputError
 from igops.io import load_statistics, load_tracker, save_statistics, save_tracker
 from igops.io.atomic import check_output
@@ -24,9 +25,11 @@ def _file(help: str, *names: str) -> Any:
 
 
 def track(
-    received: Annotated[Path, typer.Argument(metavar="RECEIVED", help="File of received signals.")],
+    recordings: Annotated[
+        list[Path], typer.Argument(metavar="RECEIVED...", help="File of received signals, or one for each cell.")
+    ],
     *,
-    output: Annotated[Path, _file("Channels to write: .npz, .mat or .h5.", "--output", "-o")],
+    output: Annotated[Path, _file("To write: .npz, .mat or .h5, or a folder for several.", "--output", "-o")],
     interval: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="The usual time between snapshots, such as 5e-3.")
     ] = None,
@@ -34,11 +37,16 @@ def track(
         float | None, typer.Option(metavar="SECONDS", help="Also predict the channels this long after each snapshot.")
     ] = None,
     split: Annotated[str | None, typer.Option(metavar="NAME", help="ic-siga (default), ic-iga, iga or mmse.")] = None,
+    every: Annotated[
+        int, typer.Option(metavar="N", min=1, help="Write the middle one of each N tones: 12 for each resource block.")
+    ] = 1,
     plot: Annotated[Path | None, _file("Draw delay profiles and expected errors: .png, .pdf or .svg.")] = None,
     stats: Annotated[Path | None, _file("Start from these statistics.")] = None,
     state: Annotated[Path | None, _file("Go on from this saved tracker.")] = None,
     save_stats: Annotated[Path | None, _file("Write the statistics at the end.")] = None,
     save_state: Annotated[Path | None, _file("Write the tracker at the end. It may replace --state.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     users: Users = None,
     system: SystemOptions,
     variable: VariableName = None,
@@ -50,6 +58,19 @@ def track(
     from igops.experiments.tracking_plots import DelayProfiles
 
     started, described, split = time.perf_counter(), system.described(users), chosen_split(split)
+    layout = {"variable": variable, "axes": axes, "antenna_order": antenna_order}
+    options: dict[str, Any] = {"split": split, "tones": slice(every // 2, None, every)}
+    if interval is None and state is None:
+        raise InputError("Give --interval, the time between snapshots in seconds, such as 5e-3.")
+    if len(recordings) > 1:
+        if any((plot, stats, state, save_stats, save_state)):
+            raise InputError("--plot, --stats, --state and --save-… are for one recording. Track each by itself.")
+        shared = {"tracker": options | {"snapshot_interval": interval}, "system": described, "layout": layout}
+        _track_many(recordings, output, workers, scheduler, ahead=predict, **shared)
+        return
+    if workers is not None or scheduler is not None:
+        raise InputError("--workers and --scheduler share out several recordings. One uses all cores without them.")
+    (received,) = recordings
     outputs = [path for path in (output, plot, save_stats, save_state) if path is not None]
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise InputError(
@@ -60,23 +81,22 @@ def track(
         (check_output if path is plot else check_writable)(path, inputs=inputs)
     if plot is not None:
         check_figure_path(plot)
+    if plot is not None and every > 1:
+        raise InputError("--plot draws delay profiles, which need every tone. Leave --every out.")
     if stats and state:
         raise InputError("--stats and --state each say where to start. Give one of them.")
     statistics = None if stats is None else load_statistics(stats)
-    tracker = None if state is None else load_tracker(state, split=split)
+    tracker = None if state is None else load_tracker(state, **options)
     if tracker and interval not in (None, tracker.snapshot_interval):
         raise InputError(f"{state} is for an interval of {tracker.snapshot_interval:g} s. Leave --interval out.")
 
     contents, known = open_source(received), tracker or statistics
-    layout = {"variable": variable, "axes": axes, "antenna_order": antenna_order}
     source = open_input(contents, ["received"], described, known.uplink if known else None, **layout)
     times = stored_times(contents, source.snapshots)
     if tracker is None:
-        if interval is None:
-            raise InputError("Give --interval, the time between snapshots in seconds, such as 5e-3.")
-        tracker = Tracker(source.uplink, snapshot_interval=interval, split=split, statistics=statistics)
+        tracker = Tracker(source.uplink, snapshot_interval=interval or 0, statistics=statistics, **options)
     profiles = None if plot is None else DelayProfiles(source.uplink, source.snapshots)
-    with progress("Tracking", source.snapshots) as advance:
+    with progress("Tracking", source.snapshots, even=True) as advance:
 
         def watch(estimate: ChannelEstimate) -> None:
             if profiles:
@@ -107,3 +127,25 @@ def track(
     print_table("Expected NMSE in dB", ["User", *columns], rows, left=0)
     say()
     say(f"Wrote {counted(source.snapshots, 'snapshot')} to {output} in {time.perf_counter() - started:.1f} s.")
+
+
+def _track_many(
+    recordings: list[Path], folder: Path, workers: int | None, scheduler: str | None, **shared: Any
+) -> None:
+    from igops.experiments.recordings import TrackingJob, place_outputs, run_jobs
+
+    def expect(seconds: float) -> None:
+        if scheduler is None:
+            announce(wall_seconds(seconds, workers))
+
+    jobs = [TrackingJob(*paths, **shared) for paths in place_outputs(recordings, folder)]
+    with progress_bar("Tracking") as report:
+        results = run_jobs(jobs, workers=workers, scheduler=scheduler, progress=report, expect=expect)
+    rows = (
+        [job.output.name, len(errors), decibels(errors[len(errors) // 2 :].mean()), "yes" if all(ended) else "NO"]
+        for job, found in zip(jobs, results, strict=True)
+        for errors, ended in [(found["expected_error"], found["converged"])]
+    )
+    print_table("", ["File", "Snapshots", "Expected NMSE (dB),\nsecond half", "Converged"], rows)
+    say()
+    say(f"Wrote {counted(len(jobs), 'file')} to {folder}.")

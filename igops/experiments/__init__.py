@@ -5,6 +5,7 @@ from igops.experiments.methods import Method
 from igops.experiments.paper import reproduce
 from igops.experiments.paper.claims import Claim
 from igops.experiments.plots import plot_beam_power, plot_convergence, plot_nmse
+from igops.experiments.recordings import track_recordings
 from igops.experiments.rows import Row
 from igops.experiments.sweeps import sweep
 
@@ -18,4 +19,5 @@ __all__ = [
     "plot_nmse",
     "reproduce",
     "sweep",
+    "track_recordings",
 ]

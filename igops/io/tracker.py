@@ -1,5 +1,7 @@
 """The tracker file: the system and all that a tracker remembers, as plain arrays with a version."""
 
+from typing import Any
+
 import numpy as np
 
 from igops.errors import InputError
@@ -27,7 +29,7 @@ def holds_tracker(contents: Contents) -> bool:
     return _KEY in contents.variables
 
 
-def stored_tracker(contents: Contents, split: str | Split | None = None) -> Tracker:
+def stored_tracker(contents: Contents, split: str | Split | None = None, tones: Any = None) -> Tracker:
     """Return the tracker in an opened file."""
     if not holds_tracker(contents):
         raise InputError(
@@ -36,11 +38,11 @@ def stored_tracker(contents: Contents, split: str | Split | None = None) -> Trac
         )
     arrays = stored_arrays(contents, _KEY, TRACKER_VERSION, "start a new tracker")
     try:
-        return Tracker.from_arrays(arrays, split=split)
+        return Tracker.from_arrays(arrays, split=split, tones=tones)
     except InputError as error:
         raise InputError(f"{contents.path}: {error}") from None
 
 
-def load_tracker(path: PathLike, *, split: str | Split | None = None) -> Tracker:
-    """Return a tracker that goes on where the saved one stood. ``split`` is as in ``Tracker``."""
-    return stored_tracker(open_file(path), split)
+def load_tracker(path: PathLike, *, split: str | Split | None = None, tones: Any = None) -> Tracker:
+    """Return a tracker that goes on where the saved one stood. The options are as in ``Tracker``."""
+    return stored_tracker(open_file(path), split, tones)

@@ -7,6 +7,7 @@ DAMPING = {"iga": 0.05, "ic-iga": 0.45, "ic-siga": 0.25}
 NAMES = {"iga": "IGA", "ic-iga": "IC-IGA", "ic-siga": "IC-SIGA", "mmse": "MMSE"}
 PROPOSED = ("ic-iga", "ic-siga")
 MOST_USERS = 24
+SIZE = MOST_USERS * 128 * 120  # users, antennas and subcarriers
 LOW_SNR, MIDDLE_SNR, HIGH_SNR = -10.0, 10.0, 30.0
 
 PAPER, DEFAULT = "paper", "default"
@@ -25,7 +26,9 @@ class Plan:
     """Run IGA at every SNR and user count, not only in its convergence figure."""
     iga_timed_iterations: int
     timed_user_counts: int
+    seconds: float
+    """Of one core, roughly, on a system of ``SIZE``."""
 
 
-QUICK = Plan("quick", (-10.0, 0.0, 10.0, 20.0, 30.0), 4, 1, False, 4, 4)
-FULL = Plan("full", tuple(float(snr) for snr in range(-10, 31, 5)), 200, 2, True, ITERATIONS, 6)
+QUICK = Plan("quick", (-10.0, 0.0, 10.0, 20.0, 30.0), 4, 1, False, 4, 4, 220)
+FULL = Plan("full", tuple(float(snr) for snr in range(-10, 31, 5)), 200, 2, True, ITERATIONS, 6, 1800)

@@ -17,6 +17,7 @@ _LEAST_TONES = 24
 _SHARPER = 1.4
 # Where users fill the delays it costs less. Over this many antennas and snapshots, chance gains less still.
 _SUSPECT, _MANY = 1.1, 32
+_WIDE = 1000  # subcarriers, over which no more than that many are needed
 _LEAST_STRUCTURE = 0.25  # of that in the covariance over tones, which right pilots turn into delays in full
 
 
@@ -42,6 +43,8 @@ def find_mistake(uplink: Uplink, received: Array, pilots: Array) -> Mistake | No
         )
     if pilots.reshape(-1, uplink.subcarriers).any(axis=0).sum() < _LEAST_TONES:
         return None
+    if uplink.subcarriers > _WIDE:
+        values = values[:, :: max(values[..., 0].size // _MANY, 1)]
     # Neither a spur nor one loud antenna may pass for structure.
     shape = NoiseShape.measure(values, directions=False)
     values = shape.whiten(values)

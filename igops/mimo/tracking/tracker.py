@@ -15,6 +15,7 @@ from igops.mimo.estimation.estimator import ChannelEstimate
 from igops.mimo.receiver.messages import warn
 from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots
 from igops.mimo.statistics.following.exchange import as_prior, as_tracks
+from igops.mimo.statistics.following.findings import Findings
 from igops.mimo.statistics.following.hearing import mean_powers
 from igops.mimo.statistics.following.sighting import Outcome
 from igops.mimo.statistics.following.snapshot import GroupEstimate, Setting
@@ -26,7 +27,6 @@ from igops.mimo.statistics.threads import in_parallel
 from igops.mimo.system.delays import Band
 from igops.mimo.system.pilots import pilot_matrix
 from igops.mimo.system.uplink import Uplink
-from igops.mimo.statistics.following.findings import Findings
 from igops.mimo.tracking.prediction import predict
 from igops.mimo.tracking.readout import Readout, chosen_tones
 from igops.mimo.tracking.state import state_from_arrays, state_to_arrays

@@ -20,6 +20,7 @@ _RECENT = 20  # the same for the errors of past predictions
 _DOUBT = 3  # standard deviations of the noise, by which a mode's power is lowered, since it was picked for being high
 # Modes are found again when a path has aged by this share, or by so many snapshots. Tuned on QuaDRiGa's moving users.
 _AGEING, _LONGEST_WAIT = 0.25, 8
+_ANTENNAS = 64  # beyond which paths wait longer, since the cost grows with the square
 _TRIAL = 6  # snapshots, which a new path has to prove itself
 _CHIRP_STEPS = 6e-4, 3e-4  # for a forecast's miss in phase, and for all paths' miss
 
@@ -114,7 +115,8 @@ class Paths:
 
         A batch costs the same however full it is, so the paths that have waited longest fill it.
         """
-        need = np.where(urgent, np.inf, self.stale / np.minimum(_AGEING * self.age, _LONGEST_WAIT))
+        patience = max(self.modes.shape[2] / _ANTENNAS, 1) ** 0.75
+        need = np.where(urgent, np.inf, self.stale / (patience * np.minimum(_AGEING * self.age, _LONGEST_WAIT)))
         if not (due := np.count_nonzero(need >= 1)):
             return self
         chosen, modes, power, stale = np.argsort(-need), self.modes.copy(), self.power.copy(), self.stale.copy()

@@ -49,7 +49,8 @@ def learn_from_received(
     if wide:
         prior, noise = follow_paths(uplink, received, pilots)
         if old is None:
-            _warn_of_confusion(Aliases.find(uplink, pilots))
+            groups = separate_groups(pilots)
+            _warn_of_confusion(np.concatenate([own[Aliases.find(uplink, pilots[own]).confused()] for own, _ in groups]))
         return prior, noise if given is None else given
     received = received * pilots.any(axis=-2, keepdims=True)
     power, unit = mean_power(received), float(np.abs(pilots).max())
@@ -59,7 +60,7 @@ def learn_from_received(
         uplink, values, pilots, kind, None if given is None else given / power, old
     )
     if old is None:
-        _warn_of_confusion(windows.aliases)
+        _warn_of_confusion(windows.aliases.confused())
     if old is None and len(cut := cut_short(prior, windows)):
         warn(
             f"The paths of {name_users(cut)} reach the end of the delay window, and any later ones can be told from "
@@ -71,10 +72,10 @@ def learn_from_received(
     return prior.scaled(power / unit**2), noise * power if given is None else given
 
 
-def _warn_of_confusion(aliases: Aliases) -> None:
-    if len(confused := aliases.confused()):
+def _warn_of_confusion(confused: Array) -> None:
+    if len(confused):
         warn(
-            f"The pilots of {name_users(confused)} look alike, so their statistics cannot be told apart. Learn "
+            f"The pilots of {name_users(np.sort(confused))} look alike, so their statistics cannot be told apart. Learn "
             "from channels, or from pilots that change between snapshots."
         )
 
