@@ -8,6 +8,7 @@ from igops.mimo.channels.multipath import Multipath
 from igops.mimo.estimation.estimator import ChannelEstimate, ChannelEstimator
 from igops.mimo.statistics import Statistics, learn
 from igops.mimo.system.array import PlanarArray
+from igops.mimo.system.sounding import Sounding, SrsResource
 from igops.mimo.system.srs import srs_pilots
 from igops.mimo.system.uplink import Uplink
 from igops.mimo.tracking.tracker import Tracker
@@ -19,6 +20,8 @@ __all__ = [
     "ChannelEstimator",
     "Multipath",
     "PlanarArray",
+    "Sounding",
+    "SrsResource",
     "Statistics",
     "Tracker",
     "Uplink",

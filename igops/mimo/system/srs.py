@@ -14,7 +14,7 @@ from igops.mimo.system.subcarriers import subcarrier_indices
 _GROUPS = 30
 _RESOURCE_BLOCK = 12
 # Table 6.4.1.4.2-1: the number of cyclic shifts on each comb.
-_CYCLIC_SHIFTS = {2: 8, 4: 12, 8: 6}
+CYCLIC_SHIFTS = {2: 8, 4: 12, 8: 6}
 
 
 def srs_pilots(
@@ -53,7 +53,7 @@ def srs_pilots(
         v: 0, or 1 for sequences of length 72 and more.
     """
     users = whole_number("users", users)
-    if whole_number("comb", comb) not in _CYCLIC_SHIFTS:
+    if whole_number("comb", comb) not in CYCLIC_SHIFTS:
         raise InputError(f"comb must be 2, 4 or 8, not {comb}.")
     position = subcarrier_indices(subcarriers)
     position -= position.min()
@@ -63,7 +63,7 @@ def srs_pilots(
             f"Sounding on comb {comb} needs a band that is a multiple of {step} subcarriers, not {band}. "
             f"Use {band + -band % step}, and keep the columns that you have."
         )
-    length, most = band // comb, _CYCLIC_SHIFTS[comb]
+    length, most = band // comb, CYCLIC_SHIFTS[comb]
     offsets = _per_user("comb_offset", np.arange(users) % comb if comb_offset is None else comb_offset, users, comb)
     sequences = _per_user("sequence", sequence, users, 2)
     if sequences.any() and length < 72:

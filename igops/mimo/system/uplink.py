@@ -43,6 +43,9 @@ class Uplink:
         How many users share a Zadoff-Chu root. 12 if left out, or as many as fit if that is fewer.
     pilots
         (user, subcarrier): your own symbols in place of the paper's, zero where a user does not sound.
+    terminals
+        (user,): the terminal that each user is an antenna port of. A terminal's ports have the same delays and angles,
+        so they share what is learned. Left out, each has its own.
 
     Attributes
     ----------
@@ -70,6 +73,7 @@ class Uplink:
         fine_factors: tuple[int, int, int] = (2, 2, 2),
         users_per_root: int | None = None,
         pilots: Any = None,
+        terminals: Any = None,
     ) -> None:
         given = (24, 120) if pilots is None else finite_array("pilots", pilots).shape
         if len(given) != 2:
@@ -108,12 +112,18 @@ class Uplink:
             raise InputError("users_per_root has no meaning with your own pilots. Give one or the other.")
         else:
             self.pilots = pilot_matrix(pilots, (self.users, self.subcarriers))
-        self.pilots.flags.writeable = self.subcarrier_indices.flags.writeable = False
+        self.terminals = _terminals(terminals, self.users)
+        self.pilots.flags.writeable = self.terminals.flags.writeable = self.subcarrier_indices.flags.writeable = False
 
     @property
     def users_per_root(self) -> int | None:
         """How many users share a Zadoff-Chu root, or ``None`` with your own pilots."""
         return None if self._plan is None else self._plan.users_per_root
+
+    @property
+    def shared_ports(self) -> list[Array]:
+        """The users of each terminal that has several."""
+        return [np.flatnonzero(self.terminals == first) for first in np.flatnonzero(np.bincount(self.terminals) > 1)]
 
     @property
     def frequencies(self) -> Array:
@@ -245,15 +255,16 @@ class Uplink:
 
     def with_pilots(self, pilots: Any) -> "Uplink":
         """Return the same system with other pilots, (user, subcarrier)."""
-        return Uplink(self.array, self.users, pilots=pilots, **self._grid())
+        return Uplink(self.array, self.users, pilots=pilots, terminals=self.terminals, **self._grid())
 
     def with_users(self, users: int) -> "Uplink":
         """Return the same system with its first ``users``. The paper's pilots also allow more."""
+        terminals = np.r_[self.terminals, np.arange(self.users, whole_number("users", users))][: int(users)]
         if self._plan is not None:
-            return Uplink(self.array, users, users_per_root=self.users_per_root, **self._grid())
+            return Uplink(self.array, users, users_per_root=self.users_per_root, terminals=terminals, **self._grid())
         if whole_number("users", users) > self.users:
             raise InputError(f"{users} users were asked for, and the pilots cover {self.users}. Ask for fewer.")
-        return Uplink(self.array, pilots=self.pilots[:users], **self._grid())
+        return Uplink(self.array, pilots=self.pilots[:users], terminals=terminals, **self._grid())
 
     def hopping_pilots(self, snapshots: int, seed: Seed = None) -> Array:
         """Return (snapshot, user, subcarrier) pilots, which the users swap at random in each snapshot.
@@ -273,6 +284,8 @@ class Uplink:
             "users_per_root": self.users_per_root or 0,
             "pilots": self.pilots,
         }
+        if self.shared_ports:
+            entries["terminals"] = self.terminals
         return {name: np.array(value) for name, value in entries.items()}
 
     @classmethod
@@ -289,6 +302,7 @@ class Uplink:
         grid = {name: entry(name) for name in ("subcarrier_spacing", "fft_size", "cyclic_prefix")}
         grid |= {"subcarriers": entry("subcarriers", 0), "fine_factors": entry("fine_factors", 3)}
         entry("pilots", 0)
+        grid["terminals"] = entry("terminals", 0) if "terminals" in arrays else None
         stored = cls(array, pilots=arrays["pilots"], **grid)
         if not entry("users_per_root"):
             return stored
@@ -314,7 +328,7 @@ class Uplink:
 
     def _key(self) -> tuple[Any, ...]:
         grid = self._grid() | {"subcarriers": tuple(self.subcarrier_indices.tolist())}
-        return self.array, self.users, *grid.values()
+        return self.array, self.users, *grid.values(), tuple(self.terminals.tolist())
 
     def _grid(self) -> dict[str, Any]:
         names = ("subcarrier_spacing", "fft_size", "cyclic_prefix", "fine_factors")
@@ -355,3 +369,14 @@ def _fine_factors(values: Any) -> tuple[int, int, int]:
         raise InputError(f"fine_factors must be three whole numbers (rows, columns, delay), not {values!r}.")
     rows, columns, delay = (whole_number("Each of fine_factors", value) for value in values)
     return rows, columns, delay
+
+
+def _terminals(values: Any, users: int) -> Array:
+    """Return for each user the first user of its terminal."""
+    if values is None:
+        return np.arange(users)
+    labels = finite_array("terminals", values)
+    if labels.shape != (users,):
+        raise InputError(f"terminals has shape {labels.shape}. Give a number for each of the {users} users.")
+    _, first, place = np.unique(labels, return_index=True, return_inverse=True)
+    return np.asarray(first[place])

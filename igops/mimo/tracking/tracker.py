@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,13 +22,16 @@ from igops.mimo.statistics.following.snapshot import GroupEstimate, Setting
 from igops.mimo.statistics.following.stream import State, Stream
 from igops.mimo.statistics.following.track import Track, wander
 from igops.mimo.statistics.learned import COLUMNS_PER_USER, Statistics, prior_of
+from igops.mimo.statistics.prior import Prior
 from igops.mimo.statistics.route import Options
 from igops.mimo.statistics.threads import in_parallel
 from igops.mimo.system.delays import Band
 from igops.mimo.system.pilots import pilot_matrix
 from igops.mimo.system.uplink import Uplink
-from igops.mimo.tracking.prediction import predict
+from igops.mimo.tracking.hops import Hops
+from igops.mimo.tracking.prediction import Prediction, predict
 from igops.mimo.tracking.readout import Readout, chosen_tones
+from igops.mimo.tracking.seams import Seams
 from igops.mimo.tracking.state import state_from_arrays, state_to_arrays
 from igops.resources import serial_blas
 from igops.splits import Split, as_split
@@ -69,14 +72,14 @@ class Tracker:
             raise InputError(f"uplink must be an igops.Uplink, not a {type(uplink).__name__}.")
         if not _seconds("snapshot_interval", snapshot_interval) > 0:
             raise InputError(f"snapshot_interval must be above zero, not {snapshot_interval}. Give it in seconds.")
-        self.uplink, self.snapshot_interval = uplink, float(snapshot_interval)
-        self._options, self._slope = Options(split), Band.of(uplink).slope
-        self._wander = wander(uplink, self.snapshot_interval)
+        self.uplink, self._options, self._slope = uplink, Options(split), Band.of(uplink).slope
+        self._set_interval(float(snapshot_interval))
         self._stream, self._readout = Stream(uplink), Readout(uplink, chosen_tones(uplink, tones))
         self._state = (
             State([Track.empty(uplink)] * uplink.users, {}) if statistics is None else _start(uplink, statistics)
         )
-        self._findings = Findings(uplink)
+        self._findings, build = Findings(uplink), partial(_part_tracker, split)
+        self._hops = Hops(uplink, self._readout.tones, self.snapshot_interval, build, Seams.empty(uplink.users))
 
     @property
     def snapshots(self) -> int:
@@ -94,7 +97,7 @@ class Tracker:
         return self._readout.tones.copy()
 
     def __repr__(self) -> str:
-        paths = sum(len(track.paths) for track in self._state.tracks)
+        paths = sum(len(track.paths) for own in self._with_parts() for track in own._state.tracks)
         return f"<Tracker: {paths} paths of {self.uplink.users} users, after {self.snapshots} snapshots>"
 
     def step(self, received: Any, *, pilots: Any = None, time: float | None = None, out: Any = None) -> ChannelEstimate:
@@ -106,12 +109,21 @@ class Tracker:
             (antenna, subcarrier). Zeros on all antennas mark a tone, or a snapshot, that was lost.
         pilots
             (user, subcarrier), if not the uplink's own. A user whose row is zeros is silent, and is predicted.
+            One who hops is estimated on this hop, and predicted on the others.
         time
             In seconds, and later than the last. Left out, it is ``snapshot_interval`` after the last, or 0 at first.
         out
             An array for the channels, such as an earlier estimate's, which spares a new one.
         """
-        (values, power, sent, time), old = self._checked(received, pilots, time), self._state
+        return self._step(received, pilots, time, out, may_hop=True)
+
+    def _step(self, received: Any, pilots: Any, time: float | None, out: Any, *, may_hop: bool) -> ChannelEstimate:
+        (values, power, declared, time), old = self._checked(received, pilots, time), self._state
+        sent, narrow = declared, self._hops.among(declared) if may_hop else []
+        if narrow:
+            sent = declared.copy()
+            sent[np.concatenate([users for users, _ in narrow])] = 0
+        sent = sent if power.all() else heard_pilots(power[None, None], sent)
         first, channels = old.first if old.snapshots else time, self._readout.target(values.dtype, out)
         setting = Setting((time - first) / self.snapshot_interval, self._wander, self._options)
         groups, errors = self._stream.groups(sent), np.ones(self.uplink.users)
@@ -119,6 +131,7 @@ class Tracker:
         def deliver(user: int, outcome: Outcome, unit: float) -> None:
             self._readout.write(outcome.delay, outcome.gains, unit, channels[user])
 
+        hops, parts = self._hops.stepped(narrow, values, declared, time) if narrow else (self._hops, {})
         with serial_blas():
             step = self._stream.step(old, values, power, groups, setting, deliver)
             silent = sorted(set(range(len(errors))).difference(*(group.users.tolist() for group in groups)))
@@ -127,18 +140,19 @@ class Tracker:
                 warn(message)
         double = values.dtype == np.complex128
         self._state = State(step.tracks, step.noise, step.unit, first, time, old.snapshots + 1, double)
-        endings = [ending for found in step.estimates if found.fit for ending in found.fit.endings]
-        endings.sort(key=lambda ending: (ending.status != "converged", ending.iterations))
-        status, iterations = endings[-1] if endings else ("converged", 0)
+        self._hops, with_parts = hops, hops.lay_over(channels, time, self._heard(), parts)
+        endings = [(end.status, end.iterations) for found in step.estimates if found.fit for end in found.fit.endings]
+        endings += [(part.status, part.iterations) for part in parts.values()]
+        status, iterations = max(endings, key=lambda end: (end[0] != "converged", end[1]), default=("converged", 0))
         split = self._options.split or "ic-siga"
         return ChannelEstimate(
             channels,
-            self._stream.noise_variance(self._state),
+            self._noise_variance(),
             status == "converged",
             iterations,
             status,
             "mmse" if split == "mmse" else as_split(split).name,
-            partial(_expected_errors, self._readout, step.estimates, errors),
+            partial(_expected_errors, self._readout, step.estimates, errors, with_parts),
         )
 
     def predict(self, ahead: float, *, out: Any = None) -> Array:
@@ -149,25 +163,26 @@ class Tracker:
         time, dtype = self._later(ahead), np.dtype(np.complex128 if self._state.double else np.complex64)
         channels = self._readout.target(dtype, out)
         self._foresee(range(self.uplink.users), time, self._state.unit, channels)
+        self._hops.lay_over(channels, self._state.time + ahead, self._heard(), {})
         return channels
 
     def prediction_error(self, ahead: float) -> Array:
         """Return the NMSE to expect of ``predict(ahead)``, (user,), as a ratio. At 1, nothing is foreseen."""
-        return np.array(self._foresee(range(self.uplink.users), self._later(ahead), 0, None))
+        whole = np.array(self._foresee(range(self.uplink.users), self._later(ahead), 0, None))
+        return self._hops.lay_over(None, self._state.time + ahead, self._heard(), {})(whole)
 
     def statistics(self) -> Statistics:
         """Return what is known of the users now, for a ``ChannelEstimator`` or a new tracker."""
-        prior = as_prior(self.uplink, self._state.tracks, self._state.unit)
+        prior = self._hops.joined(self._prior(), self._heard())
         if not len(prior.variance):
             raise InputError("The tracker has found no path yet. Give it snapshots that hold a signal.")
         most = max(int(np.bincount(prior.owner).max()), COLUMNS_PER_USER["columns"])
-        noise = self._stream.noise_variance(self._state) or None
-        return Statistics(prior, "columns", max(self.snapshots, 1), noise, most)
+        return Statistics(prior, "columns", max(self.snapshots, 1), self._noise_variance() or None, most)
 
     def to_arrays(self) -> dict[str, Array]:
         """Return the system and the state as plain arrays, for ``from_arrays``."""
         interval = {"snapshot_interval": np.array(self.snapshot_interval)}
-        return self.uplink.to_arrays() | interval | state_to_arrays(self._state, self.uplink)
+        return self.uplink.to_arrays() | interval | state_to_arrays(self._state, self.uplink) | self._hops.to_arrays()
 
     @classmethod
     def from_arrays(
@@ -178,8 +193,33 @@ class Tracker:
         if interval.size != 1:
             raise InputError("The stored tracker has no valid 'snapshot_interval'. Start a new one.")
         tracker = cls(Uplink.from_arrays(arrays), snapshot_interval=interval.item(), split=split, tones=tones)
-        tracker._state = state_from_arrays(tracker.uplink, arrays)
+        tracker._load(arrays)
         return tracker
+
+    def _load(self, arrays: Mapping[str, Any]) -> None:
+        self._state, self._hops = state_from_arrays(self.uplink, arrays), self._hops.from_arrays(arrays)
+
+    def _set_interval(self, seconds: float) -> None:
+        self.snapshot_interval, self._wander = seconds, wander(self.uplink, seconds)
+
+    def _predicted(self, user: int, time: float, factor: complex | None) -> Prediction:
+        moment = (time - self._state.first) / self.snapshot_interval
+        return predict(self._state.tracks[user], moment, self._wander, self._slope, factor)
+
+    def _with_parts(self) -> list["Tracker"]:
+        return [self, *(part.tracker for part in self._hops.parts)]
+
+    def _heard(self) -> Array:
+        """Return when each user last sounded the whole band, in seconds, or minus infinity."""
+        last = [track.times[-1] if track.heard else -math.inf for track in self._state.tracks]
+        return self._state.first + np.array(last) * self.snapshot_interval
+
+    def _prior(self) -> Prior:
+        return as_prior(self.uplink, self._state.tracks, self._state.unit)
+
+    def _noise_variance(self) -> float:
+        levels = [level for own in self._with_parts() if (level := own._stream.noise_variance(own._state))]
+        return sum(levels) / max(len(levels), 1)
 
     def _later(self, ahead: float) -> float:
         if _seconds("ahead", ahead) < 0:
@@ -220,7 +260,15 @@ class Tracker:
             time = 0.0 if self.time is None else self.time + self.snapshot_interval
         elif _seconds("time", time) <= (-math.inf if self.time is None else self.time):
             raise InputError(f"time is {time} s, and must be later than the last snapshot's, {self.time} s.")
-        return values, power, sent if power.all() else heard_pilots(power[None, None], sent), float(time)
+        return values, power, sent, float(time)
+
+
+def _part_tracker(
+    split: str | Split | None, uplink: Uplink, names: Array, tones: Array | None, interval: float
+) -> Tracker:
+    tracker = Tracker(uplink, snapshot_interval=interval, split=split, tones=tones)
+    tracker._findings = Findings(uplink, names)
+    return tracker
 
 
 def _start(uplink: Uplink, statistics: Statistics) -> State:
@@ -238,7 +286,9 @@ def _seconds(name: str, value: Any) -> float:
     return float(value)
 
 
-def _expected_errors(readout: Readout, estimates: list[GroupEstimate], errors: Array) -> Array:
+def _expected_errors(
+    readout: Readout, estimates: list[GroupEstimate], errors: Array, with_parts: Callable[[Array], Array]
+) -> Array:
     result = errors.copy()
     if estimates:
         band = readout.between(np.concatenate([found.group.tones for found in estimates]))
@@ -246,4 +296,4 @@ def _expected_errors(readout: Readout, estimates: list[GroupEstimate], errors: A
         expected = in_parallel(lambda found: found.expected_errors(band), estimates, large)
         for found, own in zip(estimates, expected, strict=True):
             result[found.group.users] = own
-    return result
+    return with_parts(result)

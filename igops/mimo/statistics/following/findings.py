@@ -1,5 +1,7 @@
 """What a snapshot shows that the user of a tracker should be told. A lasting fault is told once."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from igops.arrays import Array
@@ -17,10 +19,11 @@ _SURE = 8  # snapshots
 
 
 class Findings:
-    """Remembers what has been told."""
+    """Remembers what has been told. ``names`` are the users' numbers, if ``uplink`` is a part of a larger system."""
 
-    def __init__(self, uplink: Uplink) -> None:
+    def __init__(self, uplink: Uplink, names: Array | None = None) -> None:
         self._uplink, self._faults, self._late = uplink, Faults(), set[int]()
+        self._names = np.arange(uplink.users) if names is None else names
 
     def messages(self, values: Array, sent: Array, old: State, step: Step) -> list[str]:
         """Return those for (antenna, subcarrier) values, which followed the state ``old``."""
@@ -29,8 +32,15 @@ class Findings:
             not old.tracks[user].heard or user in found.lost for found in estimates for user in found.group.users
         )
         if estimates and anew and (mistake := find_mistake(self._uplink, values[None], sent / np.abs(sent).max())):
-            return [mistake.message]
-        return [text for text in (self._of_faults(estimates), self.of_late(step), _of_sudden(old, estimates)) if text]
+            whole = np.array_equal(self._names, np.arange(len(self._names)))
+            return [
+                mistake.message if whole else f"Among {self._named(range(len(sent)))}, counted anew: {mistake.message}"
+            ]
+        texts = self._of_faults(estimates), self.of_late(step), self._of_sudden(old, estimates)
+        return [text for text in texts if text]
+
+    def _named(self, users: Iterable[int]) -> str:
+        return name_users(self._names[sorted(users)].tolist())
 
     def _of_faults(self, estimates: list[GroupEstimate]) -> str:
         now, told = Faults(), self._faults
@@ -54,20 +64,19 @@ class Findings:
                         late.add(user)
         self._late |= late
         return (
-            f"The paths of {name_users(sorted(late))} reach the end of the delay window. Later ones are lost, or taken "
+            f"The paths of {self._named(late)} reach the end of the delay window. Later ones are lost, or taken "
             "for another user's, and are not in the expected error. Put fewer users on a comb, or raise cyclic_prefix."
             if late
             else ""
         )
 
-
-def _of_sudden(old: State, estimates: list[GroupEstimate]) -> str:
-    users = {user for found in estimates for user in found.lost}
-    for found in estimates:
-        users.update(found.group.users[np.greater(found.strangeness(), _SUDDEN)].tolist())
-    if not (joined := sorted(user for user in users if old.tracks[user].settled)):
-        return ""
-    return (
-        f"Strong new paths of {name_users(joined)} have come all at once, as at a corner. A user of another cell with "
-        "the same pilot would look the same, and is then part of the estimate."
-    )
+    def _of_sudden(self, old: State, estimates: list[GroupEstimate]) -> str:
+        users = {user for found in estimates for user in found.lost}
+        for found in estimates:
+            users.update(found.group.users[np.greater(found.strangeness(), _SUDDEN)].tolist())
+        if not (joined := [user for user in users if old.tracks[user].settled]):
+            return ""
+        return (
+            f"Strong new paths of {self._named(joined)} have come all at once, as at a corner. A user of another cell "
+            "with the same pilot would look the same, and is then part of the estimate."
+        )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from igops.arrays import Array
 from igops.mimo.receiver.noise import NoiseShape
 from igops.mimo.statistics.following.hearing import Hearing, on_tones
 from igops.mimo.statistics.following.layout import Group, find_groups
+from igops.mimo.statistics.following.ports import shared
 from igops.mimo.statistics.following.sighting import Outcome
 from igops.mimo.statistics.following.snapshot import GroupEstimate, Setting
 from igops.mimo.statistics.following.track import Track
@@ -51,6 +53,7 @@ class Stream:
 
     def __init__(self, uplink: Uplink) -> None:
         self.uplink, self.pilot_unit = uplink, float(np.abs(uplink.pilots).max())
+        self._ports = uplink.shared_ports
         self._layouts: list[tuple[Array, list[Group]]] = []
 
     def groups(self, pilots: Array) -> list[Group]:
@@ -109,4 +112,9 @@ class Stream:
         tasks += [partial(finish, place, k) for place, group in enumerate(groups) for k in range(len(group.users))]
         in_parallel(lambda task: task(), tasks, any(len(group.tones) * len(values) > _LARGE for group in groups))
         estimates = [future.result() for future in pending]
+        if self._ports:
+            heard = {user: own for group in groups for user, own in zip(group.users, group.resolution, strict=True)}
+            for one, two in (pair for ports in self._ports for pair in combinations(ports, 2)):
+                if one in heard and two in heard:
+                    tracks[one], tracks[two] = shared(tracks[one], tracks[two], heard[one])
         return Step(estimates, tracks, {own.group.key: own.noise for own in estimates} or old.noise, unit)

@@ -19,6 +19,22 @@ def merge(old: Prior, new: Prior, weight: float) -> Prior:
     return _add_beams(both) if both.on_beams else _compress(both)
 
 
+def pool_ports(prior: Prior) -> Prior:
+    """Return the prior in which the ports of a terminal have the mean of their covariances, each at its own power."""
+    if not prior.uplink.shared_ports or not len(prior.tap):
+        return prior
+    power, terminals, parts = prior.user_power, prior.uplink.terminals, []
+    for user in range(prior.uplink.users):
+        ports = np.flatnonzero((terminals == terminals[user]) & (power > 0))
+        own, shares = prior.of_users(user), prior.take(np.flatnonzero(np.isin(prior.owner, ports)))
+        if power[user]:
+            variance = shares.variance * power[user] / (power[shares.owner] * len(ports))
+            rest = {name: getattr(own, name) for name in ("unexplained", "diffuse", "timing_spread")}
+            parts.append(replace(shares, owner=np.full(len(variance), user), variance=variance, **rest))
+    both = Prior.join(parts)
+    return _add_beams(both) if both.on_beams else _compress(both)
+
+
 def _compress(prior: Prior) -> Prior:
     """Return the same covariance with orthogonal columns at each path, less the negligible ones."""
     uplink, power, parts = prior.uplink, prior.user_power, []

@@ -14,6 +14,7 @@ from igops.mimo.receiver.noise import LEAST_NOISE, NoiseShape, blind_noise
 from igops.mimo.receiver.snapshots import heard_pilots, mean_power
 from igops.mimo.statistics.learning.beams import beams_from_received
 from igops.mimo.statistics.learning.group import TrainingGroup
+from igops.mimo.statistics.learning.merge import pool_ports
 from igops.mimo.statistics.learning.ownership import assign_paths, cut_short
 from igops.mimo.statistics.learning.separation import separate
 from igops.mimo.statistics.learning.wide import follow_paths, is_wide
@@ -50,7 +51,8 @@ def learn_from_received(
         prior, noise = follow_paths(uplink, received, pilots)
         if old is None:
             groups = separate_groups(pilots)
-            _warn_of_confusion(np.concatenate([own[Aliases.find(uplink, pilots[own]).confused()] for own, _ in groups]))
+            alike = [users[Aliases.find(uplink, pilots[users]).confused()] for users, _ in groups]
+            _warn_of_confusion(np.concatenate(alike))
         return prior, noise if given is None else given
     received = received * pilots.any(axis=-2, keepdims=True)
     power, unit = mean_power(received), float(np.abs(pilots).max())
@@ -69,14 +71,14 @@ def learn_from_received(
         )
     if kind == "columns":
         prior = assign_paths(prior, windows, response, len(values), old)
-    return prior.scaled(power / unit**2), noise * power if given is None else given
+    return pool_ports(prior).scaled(power / unit**2), noise * power if given is None else given
 
 
 def _warn_of_confusion(confused: Array) -> None:
     if len(confused):
         warn(
-            f"The pilots of {name_users(np.sort(confused))} look alike, so their statistics cannot be told apart. Learn "
-            "from channels, or from pilots that change between snapshots."
+            f"The pilots of {name_users(np.sort(confused))} look alike, so their statistics cannot be told apart. "
+            "Learn from channels, or from pilots that change between snapshots."
         )
 
 
