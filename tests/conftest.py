@@ -1,5 +1,7 @@
+import importlib
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -44,3 +46,10 @@ def phy():
     import sionna.phy
 
     return sionna.phy
+
+
+@pytest.fixture(scope="session")
+def tracers():
+    """Sionna RT and DeepMIMO. CI must have them in one of its runs; elsewhere their tests skip."""
+    load = importlib.import_module if os.environ.get("IGOPS_REQUIRE_TRACERS") else pytest.importorskip
+    return SimpleNamespace(rt=load("sionna.rt"), deepmimo=load("deepmimo"))

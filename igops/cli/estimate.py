@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from igops.cli.facts import counted, decibels, input_facts, statistics_facts
-from igops.cli.options import AntennaOrder, Axes, PilotAxes, Pilots, VariableName, chosen_split
+from igops.cli.options import PilotAxes, Pilots, RecordingOptions, chosen_split
 from igops.cli.output import print_facts, print_table, progress, say
 from igops.io import load_statistics
 from igops.io.estimation import estimate_to_file
@@ -22,7 +22,7 @@ _PLANNED_SNAPSHOTS = 200
 
 
 def estimate(
-    received: Annotated[Path, typer.Argument(metavar="RECEIVED", help="File of received signals.")],
+    received: Annotated[Path, typer.Argument(metavar="RECEIVED", help="File or folder of received signals.")],
     *,
     stats: Annotated[Path, typer.Option(metavar="FILE", help="Statistics from igops learn.")],
     output: Annotated[
@@ -41,18 +41,19 @@ def estimate(
     max_iterations: Annotated[int | None, typer.Option(metavar="N", help="Most iterations to run.")] = None,
     pilots: Pilots = None,
     pilot_axes: PilotAxes = None,
-    variable: VariableName = None,
-    axes: Axes = None,
-    antenna_order: AntennaOrder = None,
+    system: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="TOML system, for sounding that changes between snapshots.")
+    ] = None,
+    layout: RecordingOptions,
 ) -> None:
     """Estimate every user's channel from received pilots and learned statistics."""
     started = time.perf_counter()
     split = chosen_split(split)
-    sent = System.from_options(pilots=pilots, pilot_axes=pilot_axes)
+    sent = System.from_options(system, pilots=pilots, pilot_axes=pilot_axes)
     check_writable(output, inputs=[received, stats, *sent.files])
     statistics = load_statistics(stats)
-    layout = {"variable": variable, "axes": axes, "antenna_order": antenna_order}
-    source = open_input(open_source(received), ["received"], sent, statistics.uplink, **layout)
+    contents = open_source(received, **layout.keywords())
+    source = open_input(contents, ["received"], sent, statistics.uplink, **layout.keywords())
     plan_for = min(source.snapshots, _PLANNED_SNAPSHOTS)
     estimator = ChannelEstimator(
         statistics, split=split, damping=damping, tol=tol, max_iterations=max_iterations, plan_for=plan_for

@@ -31,8 +31,7 @@ _SPLIT_HELP = "auto (default), ic-siga, ic-iga, iga, siga, module:Class, or a ba
 Channels = Annotated[
     str | None,
     typer.Argument(
-        help="A file, a folder of QuaDRiGa files, or sionna:uma, sionna:umi, sionna:cdl-a to -e. "
-        "Default: built-in channels.",
+        help="A file, a folder, or sionna:uma, sionna:umi, sionna:cdl-a to -e. Default: built-in channels.",
         show_default=False,
     ),
 ]
@@ -76,7 +75,8 @@ def evaluate(
     columns_per_user: Annotated[int | None, _option(_PROTOCOL, "The most columns to keep.", "N")] = None,
     track: Annotated[bool, _option(_MOVING, "Score the tracker, on users who move.", None, "--track")] = False,
     speed: Annotated[
-        list[float] | None, _option(_MOVING, "Of built-in users. Repeatable. Default: 3, 15, 30, 60.", "KM/H")
+        list[float] | None,
+        _option(_MOVING, "Of built-in or DeepMIMO users. Repeatable. Default: 3, 15, 30, 60.", "KM/H"),
     ] = None,
     interval: Annotated[
         float | None, _option(_MOVING, "Between snapshots. Default: the file's, or 5e-3 generated.", "SECONDS")
@@ -131,8 +131,10 @@ def evaluate(
             raise InputError(f"--{unused[0]} has no meaning with --track. Leave it out.")
         if users and len(users) > 1:
             raise InputError("--track takes one number of users. Give --users once.")
+        motion = {"snapshot_interval": interval, "speed": [kmh / 3.6 for kmh in speed] if speed else None}
+        speed = None if layout.points or layout.route else speed
         document, scores = evaluate_tracking(
-            open_channels(channels, system, layout, snapshots=snapshots, line_of_sight=line_of_sight),
+            open_channels(channels, system, layout, motion, snapshots=snapshots, line_of_sight=line_of_sight),
             users=users[0] if users else None,
             snrs=snr or [0.0],
             splits=[chosen_split(name) for name in split or ["auto"]],
@@ -226,7 +228,13 @@ def _deliver(
         save_figure(draw(), plot)
 
 
-def open_channels(channels: str | None, system: SystemOptions, layout: LayoutOptions, **options: Any) -> "Source":
+def open_channels(
+    channels: str | None,
+    system: SystemOptions,
+    layout: LayoutOptions,
+    motion: dict[str, Any] | None = None,
+    **options: Any,
+) -> "Source":
     """Return the source that the CHANNELS argument names."""
     from igops.experiments.sources import is_generator, open_source
 
@@ -235,7 +243,7 @@ def open_channels(channels: str | None, system: SystemOptions, layout: LayoutOpt
     given = [name for name, value in layout.keywords().items() if value is not None]
     if given and is_generator(channels):
         raise InputError(f"--{given[0].replace('_', '-')} describes a file of channels. Name that file too.")
-    return open_source(channels, system=system.described(), layout=layout.keywords(), **options)
+    return open_source(channels, system=system.described(), layout=layout.keywords() | (motion or {}), **options)
 
 
 @contextmanager

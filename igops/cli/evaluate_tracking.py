@@ -44,7 +44,7 @@ def evaluate_tracking(
     if source.model not in (None, "built-in"):
         raise InputError(f"{source.name} has no moving users. Leave it out, or give a folder of them.")
     if speeds and source.data is not None:
-        raise InputError("--speed is an option of built-in channels. Leave it out with your own.")
+        raise InputError("--speed is an option of built-in channels and DeepMIMO. Leave it out with your own.")
     if not np.all(np.abs(snrs) <= 200):
         raise InputError("--snr must be in decibels, from -200 to 200.")
     uplink = _system(source, users)
@@ -67,9 +67,10 @@ def evaluate_tracking(
         drop = source.drop(uplink, seed, shuffle=False, clip=False)
         return (snapshot for chunk in drop.chunks() for snapshot in drop[chunk])
 
+    shared: dict[str, Any] = {"seed": seed, "sounding": source.system.sounding(uplink.subcarrier_indices)}
     with progress("Tracking", len(splits) * len(snrs) * source.snapshots, even=True) as advance:
         scores = [
-            score_tracking(channels(), uplink, snr, interval, known, split=split, seed=seed, watch=lambda *_: advance())
+            score_tracking(channels(), uplink, snr, interval, known, split=split, watch=lambda *_: advance(), **shared)
             for split, snr in product(splits, snrs)
         ]
     document = {

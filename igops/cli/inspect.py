@@ -18,9 +18,10 @@ from igops.cli.facts import (
 from igops.cli.options import Holds, LayoutOptions, SystemOptions, Users, kinds_held
 from igops.cli.output import print_facts, print_table, progress, say
 from igops.io import Recording, read_system
+from igops.io.deepmimo import is_scenario
+from igops.io.folders import folder_files
 from igops.io.formats import Contents
 from igops.io.inputs import UnknownSystemError, open_input
-from igops.io.quadriga import folder_files
 from igops.io.readers import open_pilots, open_source
 from igops.io.statistics import holds_statistics, stored_statistics
 from igops.io.system import System
@@ -52,9 +53,7 @@ def _reading(source: Contents | Path, kinds: list[str], system: System, layout: 
 
 
 def inspect(
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="Data, statistics, a TOML system, or a QuaDRiGa folder.")
-    ],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Data, statistics, a TOML system, or a folder.")],
     *,
     users: Users = None,
     system: SystemOptions,
@@ -65,8 +64,10 @@ def inspect(
     if file.suffix.lower() == ".toml":
         print_facts(system_facts(read_system(file)))
         return
-    source = open_source(file)
-    if isinstance(source, Path):
+    source = open_source(file, **layout.keywords())
+    if isinstance(source, Path) and is_scenario(source):
+        say(f"{file}: a DeepMIMO scenario")
+    elif isinstance(source, Path):
         say(f"{file}: a folder. Its files in order: {', '.join(p.name for p in folder_files(source))}")
     elif holds_statistics(source):
         statistics = stored_statistics(source)
@@ -84,7 +85,11 @@ def inspect(
         print_facts([*system_facts(tracker.uplink), ("Tracked", seen)])
         return
     else:
-        say(f"{file}: {source.format}")
+        series = (
+            source.series
+            and f"{counted(len(source.series), 'file')}, {source.series[0].name} to {source.series[-1].name}: "
+        )
+        say(f"{file}: {series or ''}{source.format}")
         say()
         _list_variables(source)
     say()

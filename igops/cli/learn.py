@@ -21,7 +21,7 @@ from igops.mimo.statistics.learning.effort import learning_seconds
 
 def learn(
     training: Annotated[
-        Path, typer.Argument(metavar="TRAINING", help="File of channels or received signals, or a QuaDRiGa folder.")
+        Path, typer.Argument(metavar="TRAINING", help="File or folder of channels or received signals.")
     ],
     *,
     output: Annotated[
@@ -63,10 +63,11 @@ def learn(
             raise InputError("An update keeps the kind and the columns per user. Leave those options out.")
     with progress("Reading"):
         uplink = earlier.uplink if earlier else None
-        source = open_input(open_source(training), kinds_held(holds), described, uplink, **layout.keywords())
+        how_read = layout.keywords() | {"snapshots": snapshots}
+        source = open_input(open_source(training, **how_read), kinds_held(holds), described, uplink, **how_read)
     check_writable(output, inputs=source.files)
     data = source.training(snapshots, clip=clip, normalize=not keep_scale)
-    count, sent = data[source.holds].shape[0], np.ndim(data.get("pilots"))
+    count, sent = data[source.holds].shape[0], np.ndim(data.get("pilots", 0))
     how = {"from_pilots": source.holds == "received", "changing": sent == 3}
     seconds = learning_seconds(source.uplink, count, earlier.kind if earlier else kind or "auto", **how)
     announce(wall_seconds(seconds), "Fewer --snapshots would shorten it." * (count > 100))

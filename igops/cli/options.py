@@ -30,7 +30,7 @@ PilotAxes = Annotated[str | None, _system("Order of axes in the file of pilots."
 Holds = Annotated[str | None, _layout("channels or received, where the file does not show which.", "WHAT")]
 VariableName = Annotated[str | None, _layout("Variable to read, or REAL,IMAGINARY.", "NAME")]
 Axes = Annotated[str | None, _layout("Order of axes, such as antenna,subcarrier,snapshot.", "AXES")]
-AntennaOrder = Annotated[str | None, _layout("row-major (default), column-major or quadriga.", "ORDER")]
+AntennaOrder = Annotated[str | None, _layout("row-major (default), column-major, quadriga or sionna.", "ORDER")]
 
 
 def chosen_split(name: str | None) -> str | None:
@@ -78,17 +78,33 @@ class SystemOptions:
 
 
 @dataclass(frozen=True)
-class LayoutOptions:
-    """How to read the input file."""
+class RecordingOptions:
+    """How to read a recording."""
 
     variable: VariableName = None
     axes: Axes = None
     antenna_order: AntennaOrder = None
-    user_antenna: Annotated[int | None, _layout("Which antenna of each user to take, from 0.", "N")] = None
+    tones: Annotated[str | None, _layout("Take only these of the file's tones, such as 0..575.", "RANGES")] = None
+    raw: Annotated[str | None, _layout("A grid with no header: complex64, complex128 or int16.", "TYPE")] = None
+    shape: Annotated[str | None, _layout("Of a raw slot: antenna=4,symbol=14,subcarrier=3276.", "AXES")] = None
+    symbol: Annotated[str | None, _layout("Take these symbols of a raw slot, from 0.", "RANGES")] = None
+    slots: Annotated[str | None, _layout("Take these slots of a raw file, such as 3..999/40.", "RANGES")] = None
 
     def keywords(self) -> dict[str, Any]:
         """Return the options as the readers of ``igops.io`` take them."""
-        return dataclasses.asdict(self)
+        return {name: None if value == [] else value for name, value in dataclasses.asdict(self).items()}
+
+
+@dataclass(frozen=True)
+class LayoutOptions(RecordingOptions):
+    """How to read a recording, or paths."""
+
+    user_antenna: Annotated[int | None, _layout("Which antenna of each user to take, from 0.", "N")] = None
+    station: Annotated[int | None, _layout("Which base station of a ray-traced scene, from 0.", "N")] = None
+    points: Annotated[str | None, _layout("DeepMIMO users, by their points' numbers.", "RANGES")] = None
+    route: Annotated[
+        list[str] | None, _layout("A DeepMIMO user's stops: points 10:250, or x,y:x,y. Repeatable.", "STOPS")
+    ] = None
 
 
 def expand_groups(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,14 +8,14 @@ import typer
 
 from igops.cli.evaluate import Scheduler, Workers, progress_bar
 from igops.cli.facts import counted, decibels, input_facts
-from igops.cli.options import AntennaOrder, Axes, SystemOptions, Users, VariableName, chosen_split
+from igops.cli.options import RecordingOptions, SystemOptions, Users, chosen_split
 from igops.cli.output import announce, print_facts, print_table, progress, say, wall_seconds
 from igops.errors import InputError
 from igops.io import load_statistics, load_tracker, save_statistics, save_tracker
 from igops.io.atomic import check_output
 from igops.io.inputs import open_input
 from igops.io.readers import open_source
-from igops.io.tracking import stored_times, track_to_file
+from igops.io.tracking import track_to_file
 from igops.io.writers import check_writable
 from igops.mimo import ChannelEstimate, Tracker
 
@@ -26,7 +26,8 @@ def _file(help: str, *names: str) -> Any:
 
 def track(
     recordings: Annotated[
-        list[Path], typer.Argument(metavar="RECEIVED...", help="File of received signals, or one for each cell.")
+        list[Path],
+        typer.Argument(metavar="RECEIVED...", help="File or folder of received signals, or one for each cell."),
     ],
     *,
     output: Annotated[Path, _file("To write: .npz, .mat or .h5, or a folder for several.", "--output", "-o")],
@@ -49,18 +50,16 @@ def track(
     scheduler: Scheduler = None,
     users: Users = None,
     system: SystemOptions,
-    variable: VariableName = None,
-    axes: Axes = None,
-    antenna_order: AntennaOrder = None,
+    reading: RecordingOptions,
 ) -> None:
     """Follow and predict the channels of moving users, from received pilots alone."""
     from igops.experiments.style import check_figure_path, save_figure
     from igops.experiments.tracking_plots import DelayProfiles
 
     started, described, split = time.perf_counter(), system.described(users), chosen_split(split)
-    layout = {"variable": variable, "axes": axes, "antenna_order": antenna_order}
+    layout = reading.keywords()
     options: dict[str, Any] = {"split": split, "tones": slice(every // 2, None, every)}
-    if interval is None and state is None:
+    if interval is None and state is None and "resource" not in described.settings.get("srs", {}):
         raise InputError("Give --interval, the time between snapshots in seconds, such as 5e-3.")
     if len(recordings) > 1:
         if any((plot, stats, state, save_stats, save_state)):
@@ -90,11 +89,11 @@ def track(
     if tracker and interval not in (None, tracker.snapshot_interval):
         raise InputError(f"{state} is for an interval of {tracker.snapshot_interval:g} s. Leave --interval out.")
 
-    contents, known = open_source(received), tracker or statistics
+    contents, known = open_source(received, **layout), tracker or statistics
     source = open_input(contents, ["received"], described, known.uplink if known else None, **layout)
-    times = stored_times(contents, source.snapshots)
+    times = source.times(contents)
     if tracker is None:
-        tracker = Tracker(source.uplink, snapshot_interval=interval or 0, statistics=statistics, **options)
+        tracker = Tracker(source.uplink, snapshot_interval=source.interval(interval), statistics=statistics, **options)
     profiles = None if plot is None else DelayProfiles(source.uplink, source.snapshots)
     with progress("Tracking", source.snapshots, even=True) as advance:
 

@@ -15,7 +15,7 @@ from igops.experiments.execution import Work, check_placement, execute
 from igops.io.inputs import Input, open_input
 from igops.io.readers import open_source
 from igops.io.system import System
-from igops.io.tracking import stored_times, track_to_file
+from igops.io.tracking import track_to_file
 from igops.io.writers import check_writable
 from igops.mimo import Tracker, Uplink
 from igops.splits import Split
@@ -35,9 +35,10 @@ class TrackingJob:
 
     def open(self) -> tuple[Tracker, Input, Array | None]:
         """Return a new tracker, the recording and its times. This reads next to nothing, and refuses what is wrong."""
-        contents = open_source(self.received)
+        contents = open_source(self.received, **self.layout)
         source = open_input(contents, ["received"], self.system, self.uplink, **self.layout)
-        return Tracker(source.uplink, **self.tracker), source, stored_times(contents, source.snapshots)
+        options = {**self.tracker, "snapshot_interval": source.interval(self.tracker["snapshot_interval"])}
+        return Tracker(source.uplink, **options), source, source.times(contents)
 
 
 def track_recordings(

@@ -138,7 +138,8 @@ def open_source(
     name = getattr(channels, "name", "") or "channels"
     if isinstance(channels, str | os.PathLike):
         name = Path(os.path.abspath(channels)).name
-        channels, system, pilots = open_channels(Path(channels), system, **(layout or {}))
+        options = {"snapshots": snapshots or _SNAPSHOTS, **(layout or {})}  # for a ray-traced scene
+        channels, system, pilots = open_channels(Path(channels), system, **options)
     if not isinstance(channels, Multipath) and len(getattr(channels, "shape", ())) != 4:
         raise InputError(
             f"{name} must be a path, a Multipath or an array of shape (snapshot, user, antenna, subcarrier), "

@@ -10,7 +10,7 @@ import numpy as np
 from igops.arrays import Array, squared_magnitude
 from igops.errors import InputError
 from igops.experiments.rows import decibels
-from igops.mimo import Multipath, Tracker, Uplink, normalized_errors
+from igops.mimo import Multipath, Sounding, Tracker, Uplink, normalized_errors
 from igops.splits import Split
 
 SETTLED = 40  # snapshots, or half of a shorter run, before which nothing is scored
@@ -77,15 +77,20 @@ def score_tracking(
     *,
     split: str | Split | None = None,
     seed: int = 0,
+    sounding: Sounding | None = None,
     watch: Callable[[Array, Array], object] = lambda truth, received: None,
 ) -> TrackingScore:
-    """Run a tracker that is given the received pilots of (user, antenna, subcarrier) channels, and nothing else."""
+    """Run a tracker that is given the received pilots of (user, antenna, subcarrier) channels, and nothing else.
+
+    The snapshots take the pilots of ``sounding`` in turn.
+    """
     tracker, rng = Tracker(uplink, snapshot_interval=interval, split=split), np.random.default_rng(seed)
     rows, converged = [], True
-    for truth in channels:
-        received, predicted = uplink.receive(truth, 10 ** (-snr_db / 10), seed=rng), tracker.predict(interval)
-        start = time.perf_counter()
-        estimate = tracker.step(received)
+    for number, truth in enumerate(channels):
+        pilots = None if sounding is None else sounding.pilots(number, number + 1)[0]
+        received = uplink.receive(truth, 10 ** (-snr_db / 10), seed=rng, pilots=pilots)
+        predicted, start = tracker.predict(interval), time.perf_counter()
+        estimate = tracker.step(received, pilots=pilots)
         seconds, converged = time.perf_counter() - start, converged and estimate.converged
         errors = [normalized_errors(found[None], truth[None])[0] for found in (estimate.channels, predicted)]
         rows.append((errors[0], estimate.expected_error, errors[1], seconds))

@@ -1,6 +1,7 @@
 """Which antenna of a file is which: from element positions, or from a stated order."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -17,6 +18,7 @@ _ORDERS = {
     "row-major": _AXES,
     "column-major": ("polarization", "column", "row"),
     "quadriga": ("column", "row", "polarization"),
+    "sionna": ("polarization", "column", "row"),  # and from the top row down
 }
 _TOLERANCE = 0.02  # of the element spacing
 
@@ -33,7 +35,7 @@ def stated_order(order: str, array: PlanarArray) -> Array:
             "fastest, such as row,column,polarization."
         )
     stored = np.arange(array.antennas).reshape([array.shape[_AXES.index(axis)] for axis in axes])
-    return stored.transpose([axes.index(axis) for axis in _AXES]).ravel()
+    return stored.transpose([axes.index(axis) for axis in _AXES])[:, :: -1 if text == "sionna" else 1].ravel()
 
 
 def _grid_steps(offsets: Array) -> Array:
@@ -94,17 +96,16 @@ def order_from_positions(positions: Variable, frequency: float | None) -> tuple[
 
 
 def antenna_layout(
-    neighbours: dict[str, Variable], array: PlanarArray | None, order: str | None
+    find: Callable[[str], Variable | None], array: PlanarArray | None, order: str | None
 ) -> tuple[PlanarArray, Array] | None:
     """Return the array and our antennas' indices in the file, or None if nothing states them.
 
-    ``neighbours`` are the variables beside the data, by ``Variable.leaf``. A stated ``order`` overrides them.
+    ``find`` gives the variable beside the data that has a name. A stated ``order`` overrides them.
     """
-    positions = neighbours.get("element_position") or neighbours.get("element_positions")
     found = None
-    if positions and not (order and array):
+    if not (order and array) and (positions := find("element_position") or find("element_positions")):
         frequency = None
-        carrier = neighbours.get("center_frequency") or neighbours.get("centre_frequency")
+        carrier = find("center_frequency") or find("centre_frequency")
         if carrier and np.prod(carrier.shape) == 1 and 0 < (value := carrier.read().real.item()) < np.inf:
             frequency = value
         found = order_from_positions(positions, frequency)

@@ -14,11 +14,12 @@ import numpy as np
 from igops.arrays import Array
 from igops.checks import finite_array, whole_number
 from igops.errors import IgopsWarning, InputError
-from igops.io.antennas import antenna_layout
+from igops.io.antennas import antenna_layout, stated_order
+from igops.io.folders import SUFFIXES, folder_files, name_pattern, natural_key
 from igops.io.formats import Contents, Variable, named_variable, open_file
+from igops.io.formats.quadriga_mat import QUADRIGA_MAT
 from igops.mimo import Multipath, PlanarArray
 
-_SUFFIXES = (".mat", ".h5", ".hdf5", ".hdf", ".npz")
 _LONGEST_DELAY = 0.01  # seconds; 3,000 km
 
 
@@ -28,11 +29,13 @@ class Link(NamedTuple):
     coeff: Variable
     delay: Variable
     neighbours: dict[str, Variable]  # by Variable.leaf
+    contents: Contents
 
-
-def natural_key(name: str) -> list[str | int]:
-    """Return a key that sorts user2 before user10, in any case."""
-    return [int(part) if k % 2 else part.casefold() for k, part in enumerate(re.split(r"([0-9]+)", name))]
+    def find(self, leaf: str) -> Variable | None:
+        """Return the variable of that name that goes with this user."""
+        if leaf in self.neighbours or not any(v.leaf == leaf for v in self.contents.variables.values()):
+            return self.neighbours.get(leaf) or self.contents.find(leaf, self.coeff.group)
+        return None
 
 
 def _trimmed(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -65,9 +68,10 @@ def find_links(contents: Contents, variable: str | None = None) -> list[Link]:
         chosen = [named.group]
     # What stands outside the users' structs is for all of them, such as one element_position.
     shared: dict[str, Variable] = {}
-    for name, group in groups.items():
-        if not name or not any(v.dtype.kind == "c" for v in group.values()):
+    for group in groups.values():
+        if not any(v.dtype.kind == "c" for v in group.values()):
             shared |= group
+    shared |= groups.get("", {})
     links = []
     for name in sorted(chosen, key=natural_key):
         group = groups[name]
@@ -78,21 +82,16 @@ def find_links(contents: Contents, variable: str | None = None) -> list[Link]:
             continue
         coeff, delay = gains[0], neighbours.get("delay")
         if coeff.leaf == "coeff" and delay:
-            links.append(Link(coeff, delay, neighbours))
+            links.append(Link(coeff, delay, neighbours, contents))
         elif len(delays := _delays_for(coeff, group.values())) == 1:
-            links.append(Link(coeff, delays[0], neighbours))
+            links.append(Link(coeff, delays[0], neighbours, contents))
         elif coeff.leaf == "coeff" and not named and len(coeff.shape) > 2 and 1 in coeff.shape[:2]:
+            contents.find("delay", name)  # says what is wrong with one that cannot be read
             raise InputError(f"{contents.path} has path gains, '{coeff.name}', but no 'delay'. Save both.")
     if len(kinds := {re.sub(r"[0-9]+", "", link.coeff.name) for link in links}) > 1:
         names = ", ".join(sorted({kind.split("/")[0] for kind in kinds}))
         raise InputError(f"{contents.path} holds several sets of channels: {names}. Name one with --variable.")
     return links
-
-
-def folder_files(folder: Path) -> list[Path]:
-    """Return the data files of a folder in natural order, without hidden ones such as macOS leaves."""
-    files = [p for p in folder.iterdir() if p.suffix.lower() in _SUFFIXES and not p.name.startswith(".")]
-    return sorted((p for p in files if not p.is_dir()), key=lambda p: (natural_key(p.stem), p.name))
 
 
 def folder_links(folder: Path, variable: str | None = None) -> Iterator[Link]:
@@ -101,16 +100,16 @@ def folder_links(folder: Path, variable: str | None = None) -> Iterator[Link]:
     for path in folder_files(folder):
         contents = open_file(path)
         if links := find_links(contents, variable):
-            patterns.add(re.sub(r"[0-9]+", "", path.name.lower()))
+            patterns.add(name_pattern(path))
             yield from links
         else:
             others.append((path, contents.summary()))
     for path, summary in others:
         # Skipping a user's file would renumber all who follow, and give them the wrong pilots.
-        if not patterns or re.sub(r"[0-9]+", "", path.name.lower()) in patterns:
+        if not patterns or name_pattern(path) in patterns:
             raise InputError(f"{path} has no 'coeff' and 'delay', as each user's file must. It holds {summary}.")
     if not patterns:
-        raise InputError(f"{folder} has no {', '.join(_SUFFIXES)} files. Give the folder of per-user files.")
+        raise InputError(f"{folder} has no {', '.join(SUFFIXES)} files. Give the folder of per-user files.")
     if len(patterns) > 1:
         warnings.warn(
             f"The users' files in {folder} are named in several ways, and are taken in natural order. "
@@ -163,7 +162,7 @@ def _paths(link: Link, antennas: Array, user_antenna: int | None) -> tuple[Array
 
 def _position(link: Link, antennas: int) -> Array | None:
     end = "tx_position" if link.coeff.shape[0] == antennas > 1 else "rx_position"
-    found = link.neighbours.get("position") or link.neighbours.get(end)
+    found = link.find("position") or link.find(end)
     if not found or not found.nbytes or not (found.shape[:1] == (3,) or _trimmed(found.shape) == (3,)):
         return None
     first = found.read().real.reshape(3, -1)[:, 0]
@@ -172,7 +171,7 @@ def _position(link: Link, antennas: int) -> Array | None:
 
 def _number(link: Link, name: str) -> float | None:
     """Return the variable beside a link, if it is one finite number that is not negative."""
-    found = link.neighbours.get(name)
+    found = link.find(name)
     if not found or math.prod(found.shape) != 1 or found.dtype.kind not in "iuf":
         return None
     value = float(found.read().item())
@@ -180,8 +179,14 @@ def _number(link: Link, name: str) -> float | None:
 
 
 def _layout(link: Link, array: PlanarArray | None, order: str | None) -> tuple[PlanarArray, Array]:
-    if layout := antenna_layout(link.neighbours, array, order):
+    if layout := antenna_layout(link.find, array, order):
         return layout
+    if link.contents.format == QUADRIGA_MAT:  # which has no place for the array
+        if array is None:
+            array = PlanarArray(1, max(link.coeff.shape[:2]))
+            message = f"{link.coeff.path} does not describe the array, which is taken as {array}. Give --array."
+            warnings.warn(message, IgopsWarning, stacklevel=2)
+        return array, stated_order("quadriga", array)
     if array and sum(size > 1 for size in array.shape) <= 1:
         return array, np.arange(array.antennas)
     raise InputError(
@@ -204,6 +209,8 @@ def read_links(
     common, first = None, ""
     for link in links:
         found, antennas = _layout(link, array, antenna_order)
+        if link.contents.format == QUADRIGA_MAT:
+            array = found
         user_gains, user_delays = _paths(link, antennas, user_antenna)
         if common is None:
             common, first = found, str(link.coeff)

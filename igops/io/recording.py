@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,12 @@ from igops.arrays import Array
 from igops.errors import IgopsWarning, InputError
 from igops.io.antennas import antenna_layout
 from igops.io.axes import AXES, PARTS, Order, Sizes, axis_order, mismatch, possible_orders
+from igops.io.folders import stacked
 from igops.io.formats import Contents, Variable, named_variable
 from igops.io.formats.numpy_files import NPZ
+from igops.io.formats.raw import RAW
 from igops.io.formats.variable import check_declared_size, complex_type, join_parts
+from igops.io.ranges import positions
 from igops.mimo import PlanarArray
 
 
@@ -34,7 +38,12 @@ class Recording:
         antenna for pilots.
     array : PlanarArray or None
         The array, if the file or the options describe one.
+    subcarriers : ndarray or None
+        Their indices, if the file lists them or only some tones are taken.
     """
+
+    subcarriers: Array | None = None
+    _tones: Array | None = None  # the positions that are taken
 
     def __init__(
         self, variable: Variable, holds: str, order: Order, array: PlanarArray | None, antennas: Array | None
@@ -78,7 +87,8 @@ class Recording:
         values = values.transpose([present.index(n) for n in (PARTS, *AXES[self.holds]) if n in present])
         if PARTS in present:
             values = join_parts(values[0], values[1])
-        values = np.ascontiguousarray(values, self.dtype).reshape(stop - start, *self.shape[1:])
+        values = values.reshape(stop - start, *self.shape[1:-1], -1)
+        values = np.ascontiguousarray(values if self._tones is None else values[..., self._tones], self.dtype)
         if not (finite := np.isfinite(values)).all():
             place = np.add(np.unravel_index(np.argmin(finite), values.shape), [start] + [0] * (self.ndim - 1))
             where = ", ".join(f"{name} {k}" for name, k in zip(AXES[self.holds], place, strict=True))
@@ -105,6 +115,13 @@ class Recording:
         shorter.shape = (snapshots, *self.shape[1:])
         return shorter
 
+    def _on_tones(self, tones: Any) -> "Recording":
+        """Return a recording of some tones only."""
+        narrower, chosen = copy.copy(self), positions("--tones", tones, self.shape[-1])
+        narrower.shape, narrower._tones = (*self.shape[:-1], len(chosen)), chosen
+        narrower.subcarriers = chosen if self.subcarriers is None else self.subcarriers[chosen]
+        return narrower
+
     def _in_file_order(self, values: Array) -> Array:
         """Put the antennas of ``values``, (..., antenna, subcarrier), back in the order of this file."""
         return values if self._antennas is None else values.take(np.argsort(self._antennas), axis=-2)
@@ -114,14 +131,30 @@ def _sizes(holds: str, known: Sizes) -> Sizes:
     return {name: known.get(name) for name in AXES[holds][1:]}
 
 
-def _find_variable(contents: Contents, kinds: Sequence[str], known: Sizes) -> Variable:
-    """Return the variable with a documented name, or else the only one that fits."""
-    variables = list(contents.variables.values())
+def stored_indices(variable: Variable) -> Array:
+    """Return the subcarriers that a variable lists, or that it marks with ones."""
+    indices = np.atleast_1d(variable.read().squeeze())
+    is_mask = indices.ndim == 1 and (indices.dtype == bool or (len(indices) > 2 and set(indices) <= {0, 1}))
+    return np.flatnonzero(indices) if is_mask else indices
+
+
+def _documented(contents: Contents, kinds: Sequence[str]) -> Variable | None:
+    """Return the variable that is named after what it holds. One at the top level comes first."""
     for holds in kinds:
-        if holds in contents.skipped:
-            raise InputError(f"'{holds}' in {contents.path} is {contents.skipped[holds]}. Save a numeric array.")
-        if len(named := [variable for variable in variables if variable.leaf == holds]) == 1:
+        if holds in contents.variables:
+            return contents.variables[holds]
+        if unread := contents.skipped.get(holds, "text" * (holds in contents.texts)):
+            raise InputError(f"'{holds}' in {contents.path} is {unread}. Save a numeric array.")
+    for holds in kinds:
+        named = [variable for variable in contents.variables.values() if variable.leaf == holds]
+        if len(named := [variable for variable in named if not variable.group] or named) == 1:
             return named[0]
+    return None
+
+
+def _find_variable(contents: Contents, kinds: Sequence[str], known: Sizes) -> Variable:
+    """Return the only variable that fits."""
+    variables = list(contents.variables.values())
     others = [v for v in variables if v.leaf in kinds or v.leaf not in AXES]
     arrays = [v for v in others if v.dtype.kind == "c" and math.prod(v.shape) > 1] or others
     fitting = [v for v in arrays if any(possible_orders(v, k, _sizes(k, known)) for k in kinds)]
@@ -167,11 +200,17 @@ def open_recording(
     """Find the one array in ``contents`` that holds one of ``kinds``, and work out its layout."""
     known = {"antenna": array.antennas if array else None, "user": users, "subcarrier": subcarriers}
     antennas = None
-    neighbours = {v.leaf: v for v in contents.variables.values()}
-    if "pilots" not in kinds and (layout := antenna_layout(neighbours, array, antenna_order)):
+    found = named_variable(contents, variable) if variable else _documented(contents, kinds)
+    beside = partial(contents.find, group=found.group if found else "")
+    if "pilots" not in kinds and (layout := antenna_layout(beside, array, antenna_order)):
         array, antennas = layout
         known["antenna"] = array.antennas
-    found = named_variable(contents, variable) if variable else _find_variable(contents, kinds, known)
+    found = found or _find_variable(contents, kinds, known)
+    axes = axes or contents.stated_axes(found.name)
+    listed = contents.find("subcarriers", found.group)
+    indices = stored_indices(listed) if listed and max(listed.shape, default=1) > 1 else None
+    if subcarriers is None and indices is not None and len(indices) in found.shape and "pilots" not in kinds:
+        known["subcarrier"] = len(indices)
     holds = _what_it_holds(found, kinds, known, axes)
     sizes = _sizes(holds, known)
     if not found.shape:
@@ -184,4 +223,13 @@ def open_recording(
             IgopsWarning,
             stacklevel=2,
         )
-    return Recording(found, holds, order, array, antennas)
+    if contents.series:
+        if "snapshot" in order and contents.format != RAW:
+            raise InputError(f"{found} has shape {found.size_text}, and each file of a folder must hold one snapshot.")
+        found, order = (
+            stacked(contents, found, has_axis=contents.format == RAW),
+            ("snapshot", *order[contents.format == RAW :]),
+        )
+    recording = Recording(found, holds, order, array, antennas)
+    recording.subcarriers = indices if indices is not None and len(indices) == recording.shape[-1] else None
+    return recording

@@ -12,10 +12,13 @@ import numpy as np
 from igops.arrays import Array
 from igops.checks import whole_number
 from igops.errors import InputError
-from igops.io.formats import Variable, check_file, named_variable, open_file
+from igops.io.formats import check_file, named_variable, open_file
 from igops.io.formats.text import read_text
 from igops.io.formats.variable import parsing
+from igops.io.ranges import listed
 from igops.io.readers import split_variable
+from igops.io.recording import stored_indices
+from igops.io.srs import parse_resources
 
 GRID_KEYS = ("subcarrier_spacing", "fft_size", "cyclic_prefix", "fine_factors", "users_per_root")
 KEYS = (
@@ -24,9 +27,9 @@ KEYS = (
     *("pilots", "pilot_axes", "srs"),
 )
 SRS_KEYS = ("comb", "comb_offset", "cyclic_shift", "group", "sequence")
+SOUNDING_KEYS = ("resource", "first_slot")
 _MOST_SUBCARRIERS = 1 << 20
 _NUMBERS_ONLY = r"[-+0-9.,:/\s]*"
-_RANGE = re.compile(r"([-+]?[0-9]+)(?:\s*\.\.\s*([-+]?[0-9]+)(?:\s*/\s*([0-9]+))?)?")
 
 
 def _check_keys(table: Mapping[str, Any], known: Collection[str], elsewhere: Mapping[str, str]) -> None:
@@ -52,7 +55,10 @@ def read_settings(path: Path) -> dict[str, Any]:
                 raise InputError("srs must be a table: a line [srs], then comb = 4.")
             if key != "srs" and isinstance(value, dict):
                 raise InputError(f"{key} is not a table. Write it on one line, as {key} = ...")
-        _check_keys(settings.get("srs", {}), SRS_KEYS, dict.fromkeys(KEYS, "above [srs]"))
+        srs = settings.get("srs", {})
+        _check_keys(srs, (*SRS_KEYS, *SOUNDING_KEYS), dict.fromkeys(KEYS, "above [srs]"))
+        if any(key in srs for key in SOUNDING_KEYS):
+            srs["resource"] = parse_resources(srs.get("resource"))
         return parse_settings(settings, path.parent)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
@@ -83,11 +89,8 @@ def _subcarriers(value: Any, folder: Path) -> int | Array:
         if whole_number("subcarriers", value) > _MOST_SUBCARRIERS:
             raise InputError(f"subcarriers is {value}. Give at most {_MOST_SUBCARRIERS}.")
         return int(value)
-    pieces = [_RANGE.fullmatch(piece.strip()) for piece in value.split(",")]
-    if all(pieces):
-        spans = [(int(m[1]), int(m[2] or m[1]), int(m[3] or 1)) for m in pieces if m]
-        if all(step and 0 <= last - first < _MOST_SUBCARRIERS for first, last, step in spans):
-            return np.concatenate([np.arange(first, last + 1, step) for first, last, step in spans])
+    if (indices := listed(value)) is not None:
+        return indices
     if re.fullmatch(_NUMBERS_ONLY, value) or not split_variable(folder / value)[0].is_file():
         raise InputError(
             f"subcarriers is {value!r}. Give a count, rising ranges FIRST..LAST/STEP such as -60..-1,1..60, "
@@ -97,13 +100,6 @@ def _subcarriers(value: Any, folder: Path) -> int | Array:
     contents = open_file(file)
     only = next(iter(contents.variables)) if len(contents.variables) == 1 else "subcarriers"
     return stored_indices(named_variable(contents, name or only))
-
-
-def stored_indices(variable: Variable) -> Array:
-    """Return the subcarriers that a variable lists, or that it marks with ones."""
-    indices = np.atleast_1d(variable.read().squeeze())
-    is_mask = indices.ndim == 1 and (indices.dtype == bool or (len(indices) > 2 and set(indices) <= {0, 1}))
-    return np.flatnonzero(indices) if is_mask else indices
 
 
 def parse_settings(settings: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:

@@ -12,8 +12,8 @@ from igops.errors import InputError
 from igops.io.atomic import PathLike
 from igops.io.readers import open_pilots, split_variable
 from igops.io.recording import Recording
-from igops.io.settings import GRID_KEYS, parse_settings, read_settings
-from igops.mimo import Multipath, PlanarArray, Uplink, srs_pilots
+from igops.io.settings import GRID_KEYS, SRS_KEYS, parse_settings, read_settings
+from igops.mimo import Multipath, PlanarArray, Sounding, Uplink, srs_pilots
 
 _PAPER_ARRAY = (8, 16)
 _PILOT_KEYS = ("pilots", "srs", "users_per_root")
@@ -45,6 +45,10 @@ class System:
         settings = stored | given
         if len(chosen := [key for key in _PILOT_KEYS if key in settings]) > 1:
             raise InputError(f"{' and '.join(chosen)} each choose the pilots. Give one of them.")
+        if "resource" in (srs := settings.get("srs", {})) and (plain := [key for key in SRS_KEYS if key in srs]):
+            raise InputError(
+                f"The srs setting {plain[0]} and [[srs.resource]] each choose the pilots. Give one of them."
+            )
         named = [path, settings.get("pilots"), settings.get("subcarrier_file")]
         return cls(settings, tuple(split_variable(file)[0] for file in named if file is not None))
 
@@ -76,6 +80,27 @@ class System:
             subcarriers=subcarriers or self.subcarriers,
         )
 
+    def indices(self, count: int) -> Any:
+        """Return the subcarriers as ``Uplink`` takes them. ``count`` stands in where the settings give none."""
+        subcarriers = self.settings.get("subcarriers", count)
+        if "subcarrier_order" not in self.settings:
+            return subcarriers
+        if isinstance(subcarriers, np.ndarray):
+            raise InputError("subcarrier_order goes with a count. A list of subcarriers is its own order.")
+        return _ordered_indices(count, self.settings["subcarrier_order"])
+
+    def sounding(self, subcarriers: Any, spacing: float = 30e3) -> Sounding | None:
+        """Return what ``[[srs.resource]]`` describes on these subcarriers, if the settings have that."""
+        if "resource" not in (srs := self.settings.get("srs", {})):
+            return None
+        spacing = self.settings.get("subcarrier_spacing", spacing)
+        sounding = Sounding(
+            srs["resource"], subcarriers, subcarrier_spacing=spacing, first_slot=srs.get("first_slot", 0)
+        )
+        if self.settings.get("users", sounding.users) != sounding.users:
+            raise InputError(f"The resources have {sounding.users} ports, and each is a user. Leave out users.")
+        return sounding
+
     def uplink(
         self, source: Multipath | Recording | None = None, *, users: int | None = None, pilots: Recording | None = None
     ) -> Uplink:
@@ -93,12 +118,10 @@ class System:
         if pilots is not None:
             users, count = pilots.shape[1:]
         users, count = users or (source.users if isinstance(source, Multipath) else 24), count or 120
-        subcarriers = settings.get("subcarriers", count)
-        if "subcarrier_order" in settings:
-            if isinstance(subcarriers, np.ndarray):
-                raise InputError("subcarrier_order goes with a count. A list of subcarriers is its own order.")
-            subcarriers = _ordered_indices(count, settings["subcarrier_order"])
+        subcarriers = self.indices(count)
         grid = {key: settings[key] for key in GRID_KEYS if key in settings}
+        if sounding := self.sounding(subcarriers):
+            return sounding.uplink(self._array_for(source), **grid)
         symbols = None if pilots is None else pilots[0]
         if "srs" in settings:
             symbols = srs_pilots(users, subcarriers, **settings["srs"])
@@ -126,8 +149,11 @@ class System:
             key for key in stored if key != "pilots" and key in given and not np.array_equal(given[key], stored[key])
         ]
         if "srs" in given and not differing:
-            symbols = srs_pilots(uplink.users, uplink.subcarrier_indices, **given["srs"])
-            differing = [] if uplink.with_pilots(symbols) == uplink else ["srs"]
+            if sounding := self.sounding(uplink.subcarrier_indices, uplink.subcarrier_spacing):
+                symbols = sounding.uplink(uplink.array).pilots
+            else:
+                symbols = srs_pilots(uplink.users, uplink.subcarrier_indices, **given["srs"])
+            differing = [] if len(symbols) == uplink.users and uplink.with_pilots(symbols) == uplink else ["srs"]
         if differing:
             raise InputError(
                 f"The statistics are for another system, with other {' and '.join(differing)} settings. "
@@ -157,3 +183,14 @@ def read_system(path: PathLike) -> Uplink:
         return system.uplink()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def read_sounding(path: PathLike) -> Sounding:
+    """Read the tables ``[[srs.resource]]`` of a system file, which give the pilots and the time of each snapshot."""
+    system = System.from_options(path)
+    try:
+        if (sounding := system.sounding(system.indices(system.subcarriers or 120))) is None:
+            raise InputError("There is no table [[srs.resource]]. Write one for each terminal.")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return sounding

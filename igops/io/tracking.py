@@ -8,28 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from igops.arrays import Array
-from igops.checks import finite_array
-from igops.errors import InputError
 from igops.io.atomic import PathLike
 from igops.io.axes import AXES
-from igops.io.formats import Contents
 from igops.io.inputs import Input
 from igops.io.recording import Recording
 from igops.io.writers import Chunks, check_writable, write_arrays
 from igops.mimo import ChannelEstimate, Tracker
 
 _READ_BYTES = 8e6
-
-
-def stored_times(contents: Contents | Path, snapshots: int) -> Array | None:
-    """Return the variable ``times`` beside the data, if there is one."""
-    found = [] if isinstance(contents, Path) else [v for v in contents.variables.values() if v.leaf == "times"]
-    if not found:
-        return None
-    times = finite_array(str(found[0]), found[0].read()).ravel()
-    if np.iscomplexobj(times) or len(times) != snapshots or np.any(np.diff(times) <= 0):
-        raise InputError(f"{found[0]} must hold {snapshots} rising times in seconds, one for each snapshot.")
-    return times.astype(np.float64)
 
 
 def _steps(tracker: Tracker, source: Input, received: Recording, times: Array | None) -> Iterator[ChannelEstimate]:

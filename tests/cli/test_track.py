@@ -6,6 +6,8 @@ import pytest
 import scipy.io
 
 from igops import Tracker, Uplink, moving_channels, nmse_db, srs_pilots
+from igops.experiments import track_recordings
+from igops.io import read_sounding, read_system
 
 SYSTEM = "--array 2x4 --users 2 --srs-comb 2"
 UPLINK = Uplink((2, 4), pilots=srs_pilots(2, 96, comb=2))
@@ -89,3 +91,51 @@ def test_evaluate_reads_speeds_and_the_interval_from_a_folder(igops, tmp_path):
     run = igops("evaluate users --track --array 1x4 --subcarriers 96")
     assert run.status == 0
     assert all(words in run.out for words in ("2 ms apart", " 3.6 ", " 18 "))
+
+
+def test_every_writes_the_middle_tone_of_each_block(igops, drive):
+    for name, more in {"all": "", "few": "--every 12"}.items():
+        assert igops(f"track rx.npz --interval 5e-3 {SYSTEM} -o {name}.npz {more}").status == 0
+    with np.load("all.npz") as whole, np.load("few.npz") as few:
+        np.testing.assert_array_equal(few["subcarriers"], np.arange(6, 96, 12))
+        assert nmse_db(few["channels"], whole["channels"][..., 6::12]) < -60
+
+
+def test_recordings_on_workers_give_the_results_of_one_process(igops, drive):
+    np.savez("other.npz", received=drive[1][::-1])
+    assert igops(f"track rx.npz other.npz --interval 5e-3 {SYSTEM} -o apart --workers 2").status == 0
+    together = track_recordings(["rx.npz", "other.npz"], "together", uplink=UPLINK, snapshot_interval=5e-3)
+    for path, truth in zip(together, (drive[0], drive[0][::-1]), strict=True):
+        with np.load(path) as here, np.load(f"apart/{path.name}") as there:
+            np.testing.assert_array_equal(here["channels"], there["channels"])
+            assert nmse_db(here["channels"], truth) < -20
+
+
+HOPPING = """
+array = "2x4"
+subcarriers = 192
+[[srs.resource]]
+nrofSRS-Ports = "ports2"
+transmissionComb = { n2 = { combOffset-n2 = 1, cyclicShift-n2 = 0 } }
+freqHopping = { c-SRS = 4, b-SRS = 1, b-hop = 0 }
+groupOrSequenceHopping = "groupHopping"
+periodicityAndOffset-p = { sl10 = 3 }
+"""
+
+
+def test_a_system_file_gives_each_command_the_hops(igops, tmp_path):
+    (tmp_path / "cell.toml").write_text(HOPPING)
+    uplink, sounding = read_system("cell.toml"), read_sounding("cell.toml")
+    channels = moving_channels((2, 4), 2, 24, speed=0.3, seed=1).response(uplink, clip=True)
+    np.savez("rx.npz", received=uplink.receive(channels, 0.01, seed=0, pilots=sounding.pilots(0, 24)))
+    run = igops("track rx.npz --system cell.toml -o out.npz")
+    assert (run.status, run.err) == (0, "")
+    with np.load("out.npz") as saved:
+        np.testing.assert_allclose(saved["times"], (3 + 13 / 14) * 5e-4 + 5e-3 * np.arange(24))
+        assert nmse_db(saved["channels"][12:], channels[12:]) < -15
+    assert igops("learn rx.npz --system cell.toml -o stats.npz").status == 0
+    assert igops("estimate rx.npz --system cell.toml --stats stats.npz -o out.npz").status == 0
+    with np.load("out.npz") as saved:
+        assert nmse_db(saved["channels"][::2, ..., :96], channels[::2, ..., :96]) < -15
+    line = "evaluate --track --system cell.toml --speed 1 --snapshots 24 --snr 20 --clip --json"
+    assert json.loads(igops(line).out)["results"][-1]["nmse_db"] < -12

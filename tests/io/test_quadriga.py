@@ -210,3 +210,32 @@ def test_files_that_quadriga_lib_writes(polarizations, stored_positions, rng, tm
         for snapshot, (coeff, delay) in enumerate(zip(*written[slot], strict=True)):
             phases = np.exp(-2j * np.pi * 30e3 * np.arange(120) * delay[0, ..., None])
             assert_allclose(response[snapshot, number, ours], np.einsum("ap,apl->al", coeff[0], phases), atol=1e-4)
+
+
+def test_quadriga_lib_with_a_single_snapshot(rng, tmp_path):
+    library, path = pytest.importorskip("quadriga_lib"), str(tmp_path / "one.hdf5")
+    coeff, delay = gaussian(rng, (1, 4, 3)), 1e-6 * rng.random((1, 1, 3))
+    channel = {"coeff": [coeff], "delay": [delay], "rx_position": np.ones((3, 1)), "tx_position": np.zeros((3, 1))}
+    library.channel.hdf5_write_channel(path, channel | {"center_frequency": np.array([CARRIER])})
+    paths = read_channels(path, array=(1, 4))
+    assert_allclose(paths.gains[0], coeff.mT, rtol=1e-6)
+    assert_allclose(paths.delays[0], delay[0], rtol=1e-6)
+
+
+def mat_save(dimensions=(2, 1, 1, 1)):
+    variables = {"ChannelDims": np.array(dimensions), "Order": np.arange(1, 3)}
+    for number in (1, 2):
+        own = user(number)[0]
+        variables |= {f"channel_{number:05}_Coeffs": own["coeff"], f"channel_{number:05}_Delays": own["delay"]}
+    return variables
+
+
+@pytest.mark.parametrize("form", ["mat-v6", "mat-v7.3"])
+def test_what_mat_save_writes(form, file):
+    SAVERS[form](file, mat_save())
+    assert_reads(file, (1, 2), array=(2, 3))
+    with pytest.warns(IgopsWarning, match="taken as 1x6"):
+        assert read_channels(file).users == 2
+    SAVERS[form](file, mat_save((2, 2, 1, 1)))
+    with pytest.raises(InputError, match="several base stations"):
+        read_channels(file)

@@ -11,6 +11,7 @@ from igops.io.formats.matlab import open_mat
 from igops.io.formats.numpy_files import open_npy, open_npz
 from igops.io.formats.octave import VARIABLE_START, open_octave_text
 from igops.io.formats.parts import join_named_parts, joined
+from igops.io.formats.quadriga_mat import rename_channels
 from igops.io.formats.text import decode
 from igops.io.formats.variable import Contents, Variable, damaged, parsing
 
@@ -38,16 +39,26 @@ def check_file(path: Path) -> None:
         raise InputError(f"{path} is empty. Copy or save it again.")
 
 
+def _is_hdf5(path: Path) -> bool:
+    """Look for the signature at the start, and after a user block: 512 bytes, or any power of two more."""
+    with open(path, "rb") as file:
+        for offset in (0, *(1 << bit for bit in range(9, path.stat().st_size.bit_length()))):
+            file.seek(offset)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
+    return False
+
+
 def _open(path: Path) -> Contents:
     with open(path, "rb") as file:
-        head = file.read(4096 + len(_HDF5))
+        head = file.read(4096)
     if head.startswith(_NPY):
         return open_npy(path)
     if head.startswith((_ZIP, b"PK\x05\x06")):
         return open_npz(path)
     if head[124:128] in _MAT_BYTE_ORDERS:
         return open_mat(path, _MAT_BYTE_ORDERS[head[124:128]])
-    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
+    if _is_hdf5(path):
         return open_hdf5(path, matlab=head.startswith(b"MATLAB"))
     if VARIABLE_START.search(text := decode(head)) or text.startswith("# Created by Octave"):
         return open_octave_text(path)
@@ -56,7 +67,10 @@ def _open(path: Path) -> Contents:
             raise InputError(f"{path} {reason}")
     if any(mark.startswith(head[: len(mark)]) for mark in (_NPY, _ZIP, _HDF5, b"MATLAB", b"# Created by")):
         raise damaged(path, "it ends inside its header")
-    raise InputError(f"{path} is not in a format that igops reads. Save it as .npy, .npz, MAT v5 to v7.3 or HDF5.")
+    raise InputError(
+        f"{path} is not in a format that igops reads. Save it as .npy, .npz, MAT v5 to v7.3 or HDF5, or give --raw and "
+        "--shape for a bare grid."
+    )
 
 
 def open_file(path: PathLike) -> Contents:
@@ -65,10 +79,11 @@ def open_file(path: PathLike) -> Contents:
     check_file(path)
     with parsing(path):
         contents = _open(path)
+    rename_channels(contents)
     join_named_parts(contents)
     for name, variable in contents.variables.items():
         if axes := contents.texts.get(f"{name}_axes"):
-            contents.add(replace(variable, axes=tuple(axes.split(","))))
+            contents.add(replace(variable, axes=tuple(re.findall(r"\w+", axes))))
     return contents
 
 

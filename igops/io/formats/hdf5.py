@@ -12,7 +12,8 @@ from igops.arrays import Array
 from igops.errors import InputError
 from igops.io.formats.matlab import MATLAB_OBJECT, SPARSE
 from igops.io.formats.quadriga_lib import list_channels
-from igops.io.formats.variable import Contents, Index, Variable, check_fits_memory, numeric_type
+from igops.io.formats.quadriga_mat import STORED
+from igops.io.formats.variable import EMPTY, Contents, Index, Variable, add_range, check_fits_memory, numeric_type
 
 
 def check_stored(path: Path, dataset: Any) -> None:
@@ -71,15 +72,26 @@ class _Walk:
             self.contents.skipped[name] = SPARSE
         elif isinstance(node, h5py.Group) and "OCTAVE_NEW_FORMAT" in node.attrs:
             self.reverse, self.contents.format = True, "Octave HDF5"
-            if re.search("string|sparse|function|null", kind := _text(node["type"][()])):
-                self.contents.skipped[name] = f"an Octave {kind}"
-            else:
-                self.add(name, node["value"])
+            self._add_octave(name, _text(node["type"][()]), node["value"])
         elif isinstance(node, h5py.Group) and node.id not in self.visited:
             self.visited.add(node.id)
             self._add_group(name, node)
         elif isinstance(node, h5py.Dataset):
             self._add_dataset(name, node)
+
+    def _add_octave(self, name: str, kind: str, value: Any) -> None:
+        if "null" in kind or "OCTAVE_EMPTY_MATRIX" in value.attrs:
+            self.contents.skipped[name] = EMPTY
+        elif kind.endswith("range"):
+            first, last, step = (float(value[()][part]) for part in ("base", "limit", "increment"))
+            count = value.attrs.get("OCTAVE_RANGE_NELEM", (last - first) / step + 1 if step else 0)
+            add_range(self.contents, name, first, step, float(count))
+        elif kind.endswith("string") and value.size < 1e6:
+            self.contents.texts[name] = ",".join(_text(row.tobytes()) for row in np.atleast_2d(value[()].T))
+        elif re.search("string|sparse|function|diagonal|permutation", kind):
+            self.contents.skipped[name] = f"an Octave {kind}"
+        else:
+            self.add(name, value)
 
     def _add_group(self, name: str, group: Any) -> None:
         import h5py
@@ -113,7 +125,7 @@ class _Walk:
     def _add_dataset(self, name: str, dataset: Any) -> None:
         contents = self.contents
         if dataset.shape is None or "MATLAB_empty" in dataset.attrs or "OCTAVE_EMPTY_MATRIX" in dataset.attrs:
-            contents.skipped[name] = "empty"
+            contents.skipped[name] = EMPTY
         elif self._holds_references(dataset):
             for number, target in enumerate(self._targets(dataset), 1):
                 self.add(name if dataset.size == 1 else f"{name}/{number}", target)
@@ -125,8 +137,8 @@ class _Walk:
             fetch = _Dataset(contents.path, dataset.name, self.reverse)
             axes = labels if labels and all(labels) else None
             contents.add(Variable(contents.path, name, dataset.shape[order], dtype, fetch, axes))
-        elif dataset.dtype.kind in "SO" and not dataset.shape and dataset.dtype.itemsize < 1e6:
-            contents.texts[name] = _text(dataset[()])
+        elif dataset.dtype.kind in "SO" and dataset.size < 10 and dataset.dtype.itemsize < 1e6:
+            contents.texts[name] = ",".join(map(_text, np.ravel(dataset[()])))
         else:
             contents.skipped[name] = "not numbers"
 
@@ -137,7 +149,7 @@ def open_hdf5(path: Path, *, matlab: bool) -> Contents:
 
     contents = Contents(path, "MAT v7.3" if matlab else "HDF5")
     with h5py.File(path, "r") as file:
-        if "ChannelDims" in file and "Order" in file:
+        if "ChannelDims" in file and "Order" in file and not any(map(STORED.fullmatch, file)):
             return list_channels(path, file)
         _Walk(contents, reverse=matlab).add("", file)
     return contents

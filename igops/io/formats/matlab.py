@@ -21,6 +21,7 @@ MATLAB_OBJECT = "a MATLAB object: save its properties as plain arrays"
 SPARSE = "a sparse matrix: save full() of it"
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
+_TEXT_UNITS = {4: 2, 17: 2, 18: 4}  # bytes, where not 1
 _PLAIN_TYPES = {*range(1, 8), 9, 12, 13, 16, 17, 18}
 _TEXT, _SPARSE, _LAST_NUMERIC = 4, 5, 15  # classes of array; cells and structs are below them
 
@@ -40,6 +41,12 @@ def _elements(path: Path, data: memoryview, order: str) -> Iterator[tuple[int, m
         position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
 
 
+def _to_ascii(kind: int, text: memoryview, order: str) -> None:
+    """Overwrite other letters. Writers count those in bytes or in UTF-16 units, and SciPy fails on the difference."""
+    units = np.frombuffer(text, f"{order}u{_TEXT_UNITS.get(kind, 1)}")
+    units[units > 127] = ord("?")
+
+
 def _check_matrix(path: Path, data: memoryview, order: str) -> None:
     if not (elements := list(_elements(path, data, order))):
         return
@@ -53,6 +60,8 @@ def _check_matrix(path: Path, data: memoryview, order: str) -> None:
             raise damaged(path, f"an array declares {count:,} values in {len(data):,} bytes")
     if plain and len(elements) != (6 if category == _SPARSE else 4) + is_complex:
         raise damaged(path, "an array lacks one of its parts")
+    if category == _TEXT:
+        _to_ascii(*elements[-1], order)
     for kind, inner in elements:
         if kind == _MATRIX and not plain:
             _check_matrix(path, inner, order)
@@ -88,7 +97,7 @@ def _add(contents: Contents, name: str, value: Any) -> None:
     elif value.dtype.kind in "biufc":
         contents.add(in_memory(contents.path, name, value))
     else:
-        contents.texts[name] = "".join(value.ravel().astype(str))
+        contents.texts[name] = ",".join(value.ravel().astype(str))
 
 
 def open_mat(path: Path, order: str) -> Contents:
@@ -102,11 +111,13 @@ def open_mat(path: Path, order: str) -> Contents:
         if kind not in (_MATRIX, _COMPRESSED):
             raise damaged(path, f"{kind} is not a type of variable")
         data = _unpacked(path, stored, order) if kind == _COMPRESSED else stored
-        _check_matrix(path, data, order)
-        alone = b"".join([whole[:_HEADER], struct.pack(f"{order}II", _MATRIX, len(data)), data])
+        alone = io.BytesIO()
+        alone.writelines([whole[:_HEADER], struct.pack(f"{order}II", _MATRIX, len(data)), data])
         del data
+        _check_matrix(path, alone.getbuffer()[_HEADER + 8 :], order)
+        alone.seek(0)
         with warnings.catch_warnings(action="ignore"):
-            loaded = loadmat(io.BytesIO(alone))
+            loaded = loadmat(alone)
         for name, value in loaded.items():
             if isinstance(value, str) and not name.startswith("__"):  # how SciPy reports a failed read
                 raise damaged(path, value)

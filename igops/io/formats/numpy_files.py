@@ -113,8 +113,8 @@ def _add(contents: Contents, name: str, stream: IO[bytes], size: int, member: zi
     fetch = _Stored(contents.path, member, stream.tell(), shape, fortran, stored)
     if (dtype := numeric_type(stored)) is not None:
         contents.add(Variable(contents.path, name, shape, dtype, fetch))
-    elif stored.kind in "US" and not shape and declared < _BLOCK:
-        contents.texts[name] = str(fetch(()).astype(str))
+    elif stored.kind in "US" and math.prod(shape) < 10 and declared < _BLOCK:
+        contents.texts[name] = ",".join(fetch(tuple(slice(0, size) for size in shape)).astype(str).ravel())
     else:
         contents.skipped[name] = f"{stored.name} values"
 

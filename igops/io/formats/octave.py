@@ -11,11 +11,13 @@ import numpy as np
 from igops.arrays import Array
 from igops.errors import InputError
 from igops.io.formats.text import read_text
-from igops.io.formats.variable import Contents, check_declared_size, damaged, in_memory, join_parts
+from igops.io.formats.variable import EMPTY, Contents, add_range, check_declared_size, damaged, in_memory, join_parts
 
 VARIABLE_START = re.compile(r"^[ \t]*[#%][ \t]*name:[ \t]*(.*?)[ \t]*\n", re.MULTILINE)
 _KEYWORD = re.compile(r"^[ \t]*[#%][ \t]*(\w+):[ \t]*(.*?)[ \t]*$", re.MULTILINE)
 _COMMENT = re.compile(r"^[ \t]*[#%].*$", re.MULTILINE)
+_STRING = re.compile(r"\s*[#%][ \t]*type:[ \t]*(?:global )?(?:sq_)?string\s*[#%][ \t]*elements:.*")
+_LENGTH = re.compile(r"\s*[#%][ \t]*length:[ \t]*([0-9]+)[ \t]*\n")
 _NUMERIC = re.compile(r"(float |u?int\d+ )?(complex )?(matrix|scalar)|bool( matrix)?")
 
 
@@ -41,9 +43,28 @@ class _Record:
 
 
 def _records(text: str) -> Iterator[_Record]:
-    pieces = VARIABLE_START.split(text)
-    for name, lines in zip(pieces[1::2], pieces[2::2], strict=True):
-        yield _Record(name, dict(_KEYWORD.findall(lines)), _COMMENT.sub("", lines))
+    start = VARIABLE_START.search(text)
+    while start:
+        rows, position = _rows_of_text(text, start.end())
+        end = VARIABLE_START.search(text, position)
+        lines = text[start.end() : end.start() if end else None]
+        if rows is None:
+            yield _Record(start[1], dict(_KEYWORD.findall(lines)), _COMMENT.sub("", lines))
+        else:
+            yield _Record(start[1], {"type": "string"}, ",".join(rows))
+        start = end
+
+
+def _rows_of_text(text: str, position: int) -> tuple[list[str] | None, int]:
+    """Return the rows of a string, if one starts here, and where it ends. Its own lines may look like records."""
+    if not (header := _STRING.match(text, position)):
+        return None, position
+    rows, position = [], header.end()
+    while length := _LENGTH.match(text, position):
+        row = text[length.end() : length.end() + int(length[1])]  # the length counts bytes
+        rows.append(row.encode()[: int(length[1])].decode(errors="ignore"))
+        position = length.end() + len(rows[-1])
+    return rows, position
 
 
 def _values(path: Path, name: str, record: _Record) -> Array:
@@ -85,15 +106,15 @@ def _add(contents: Contents, name: str, record: _Record, rest: Iterator[_Record]
         contents.add(in_memory(contents.path, name, _values(contents.path, name, record)))
     elif record.type.endswith("range"):
         first, last, step = (float(word) for word in record.body.split()[:3])
-        count = max(0, math.floor((last - first) / step + 1e-9) + 1)
-        if count > 1e6:
-            contents.skipped[name] = "a long range"
-        else:
-            contents.add(in_memory(contents.path, name, first + step * np.arange(count)[None]))
+        add_range(contents, name, first, step, (last - first) / step + 1 if step else last)
+    elif record.type == "lazy_index":  # what find returns
+        _add(contents, name, following(), rest)
     elif record.type.endswith("string"):
         contents.texts[name] = record.body.strip()
     else:
-        contents.skipped[name] = f"an Octave {record.type}"
+        contents.skipped[name] = EMPTY if record.type.startswith("null") else f"an Octave {record.type}"
+        for _ in range(int(record.keywords.get("length", 0))):  # such as the variables that a function has captured
+            _add(Contents(contents.path, ""), name, following(), rest)
 
 
 def open_octave_text(path: Path) -> Contents:

@@ -13,6 +13,11 @@ from igops.io.formats.variable import Contents, Index, Variable, check_fits_memo
 _POSITIONS = ("rx_position", "tx_position")
 
 
+def _snapshot(channel: Any, number: int) -> Any:
+    """Return a snapshot's group. A single snapshot has none of its own."""
+    return channel if channel.attrs["NumSnap"] == 1 and "Snap_0" not in channel else channel[f"Snap_{number}"]
+
+
 @dataclass
 class _Snapshots:
     """Stacks one dataset of each snapshot's group. Snapshots with fewer paths are padded with zeros."""
@@ -29,7 +34,7 @@ class _Snapshots:
         parts = {"coeff_re": values.real, "coeff_im": values.imag} if self.name == "coeff" else {"delay": values}
         with h5py.File(self.path, "r") as file:
             for snapshot in range(self.shape[-1]):
-                group = file[f"{self.group}/Snap_{snapshot}"]
+                group = _snapshot(file[self.group], snapshot)
                 if paths := int(group.attrs["NumPath"]):
                     for name, part in parts.items():
                         check_fits_memory(f"'{group.name}' in {self.path}", group[name].nbytes)
@@ -39,7 +44,7 @@ class _Snapshots:
 
 def _add_channel(contents: Contents, prefix: str, channel: Any) -> None:
     path, attributes = contents.path, channel.attrs
-    snapshots = [channel[f"Snap_{k}"] for k in range(int(attributes["NumSnap"]))]
+    snapshots = [_snapshot(channel, k) for k in range(int(attributes["NumSnap"]))]
     filled = [group for group in snapshots if "coeff_re" in group and "delay" in group]
     if not filled:
         raise InputError(f"{channel.name.lstrip('/')} in {path} has no coefficients. Write it with them.")

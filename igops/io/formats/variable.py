@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from igops.errors import IgopsError, InputError, TooLargeError
 from igops.resources import require_memory
 
 DEFAULT_LIMIT_GB = 32.0
+EMPTY = "empty"
 _PART_FIELDS = (("r", "i"), ("real", "imag"), ("re", "im"), ("i", "q"))
 _CELL_NUMBERS = r"(/_?[0-9]+)+$"
 
@@ -139,6 +141,14 @@ def in_memory(path: Path, name: str, values: Array) -> Variable:
     return Variable(path, name, values.shape, values.dtype.newbyteorder("="), values.__getitem__)
 
 
+def add_range(contents: "Contents", name: str, first: float, step: float, count: float) -> None:
+    """Add what Octave keeps of ``first:step:last``."""
+    if count > 1e6:
+        contents.skipped[name] = "a long range"
+    else:
+        contents.add(in_memory(contents.path, name, first + step * np.arange(max(math.floor(count + 1e-9), 0))[None]))
+
+
 @dataclass
 class Contents:
     """What a file holds. Names of nested variables are joined by slashes."""
@@ -149,9 +159,60 @@ class Contents:
     skipped: dict[str, str] = field(default_factory=dict)  # name -> what it is, if not a numeric array
     texts: dict[str, str] = field(default_factory=dict)
     parts: dict[str, Variable] = field(default_factory=dict)  # halves that were joined into a variable
+    series: tuple[Path, ...] = ()  # a folder's files, one for each snapshot. The variables are then the first's.
+    opener: Any = None  # from one of those to its contents
 
     def add(self, variable: Variable) -> None:
         self.variables[variable.name] = variable
+
+    def find(self, leaf: str, group: str = "") -> Variable | None:
+        """Return the variable with a documented name: that in ``group``, at the top level, or else the only one.
+
+        One that is there and cannot be read is an error. An empty one counts as none.
+        """
+        unread = self.skipped | dict.fromkeys(self.texts, "text")
+        for prefix in dict.fromkeys([f"{group}/".lstrip("/"), ""]):
+            wanted = (prefix + leaf).lower()
+            names = [name for name in (prefix + leaf, *self.variables, *unread) if name.lower() == wanted]
+            if name := next((name for name in names if name in self.variables or name in unread), None):
+                return self._readable(name, unread)
+            holds_others = any(name.lower().startswith(f"{wanted}/") for name in (*self.variables, *unread))
+            if holds_others and not any(v.leaf == leaf and v.group == group for v in self.variables.values()):
+                return self._readable(prefix + leaf, {prefix + leaf: "a struct or a cell array"})
+        nested = [v for v in self.variables.values() if v.leaf == leaf and v.nbytes]
+        nested = [v for v in nested if v.group == group] or nested
+        if len(nested) > 1 and not all(np.array_equal(v.read(), nested[0].read()) for v in nested[1:]):
+            places = ", ".join(v.name for v in nested[:8])
+            raise InputError(f"{self.path} has several '{leaf}': {places}. Save the right one beside the data.")
+        return nested[0] if nested else None
+
+    def _readable(self, name: str, unread: dict[str, str]) -> Variable | None:
+        if name in self.variables:
+            return self.variables[name] if self.variables[name].nbytes else None
+        if unread[name] == EMPTY or self.texts.get(name) == "":
+            return None
+        raise InputError(f"'{name}' in {self.path} is {unread[name]}. Save it as a numeric array, or rename it.")
+
+    def number(self, leaf: str, group: str = "") -> float | None:
+        """Return what ``find`` does, which must be one number that is not negative. NaN counts as none."""
+        if (found := self.find(leaf, group)) is None:
+            return None
+        values = np.unique(found.read())
+        if len(values) > 1 or found.dtype.kind not in "iuf" or values[0] < 0 or values[0] == np.inf:
+            raise InputError(f"{found} must be one number that is not negative. Correct it, or rename it.")
+        return None if np.isnan(values[0]) else float(values[0])
+
+    def stated_axes(self, name: str) -> str | None:
+        """Return the text ``NAME_axes``, or its cells joined."""
+        key = f"{name}_axes"
+        if words := [text for own, text in self.texts.items() if own == key or own.startswith(f"{key}/")]:
+            return ",".join(words)
+        numbers = any(f"{own}/".startswith(f"{key}/") and v.nbytes for own, v in self.variables.items())
+        if numbers or self.skipped.get(key, EMPTY) != EMPTY:
+            raise InputError(
+                f"'{key}' in {self.path} is not plain text. Save it as 'antenna,subcarrier,snapshot' or so."
+            )
+        return None
 
     def summary(self) -> str:
         """Return the first few names and sizes, for a message."""

@@ -126,6 +126,21 @@ class Prior:
             spatial=self.spatial[columns],
         )
 
+    def within(self, whole: Uplink, users: Array, tones: Array) -> "Prior":
+        """Return the prior, in a system of which this one's is those users and tones, that is zero on the others."""
+        share, lost = len(tones) / whole.subcarriers, np.zeros((3, whole.users))
+        stretch, shapes = (
+            self.uplink.tap_spacing / whole.tap_spacing,
+            np.zeros((len(self.shapes) + 1, whole.subcarriers), "F"),
+        )
+        lost[:, users] = self.unexplained * share, self.diffuse * share, self.timing_spread * stretch
+        shapes[:, tones] = np.vstack([np.ones(len(tones)), self.shapes]) / np.sqrt(share)
+        columns = users[self.owner], self.tap * stretch, self.variance * share, self.spatial
+        unexplained, diffuse, spread = lost
+        if share == 1:
+            return Prior(whole, *columns, unexplained, diffuse, spread, self.shape, shapes[1:])
+        return Prior(whole, *columns, unexplained, diffuse, spread, self.shape + 1, shapes)
+
     def of_users(self, users: Array | int) -> "Prior":
         """Return the prior with the other users silent."""
         chosen = np.isin(np.arange(self.uplink.users), users)

@@ -229,9 +229,9 @@ class Sounding:
         return self._first + cycle * self._period + slot, symbol
 
     def times(self, start: int, stop: int) -> Array:
-        """Return the seconds from ``first_slot`` to those snapshots, with the symbols spread evenly over a slot."""
+        """Return the seconds from slot 0 to those snapshots, with the symbols spread evenly over a slot."""
         slot, symbol = self.places(start, stop)
-        return np.asarray((slot - self._first + symbol / _SYMBOLS) * 0.01 / self._slots_in_frame)
+        return np.asarray((slot + symbol / _SYMBOLS) * 0.01 / self._slots_in_frame)
 
     def pilots(self, start: int, stop: int) -> Array:
         """Return (snapshot, user, subcarrier) pilots of the snapshots in that range, zero where a user is silent."""

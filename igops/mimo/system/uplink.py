@@ -257,6 +257,20 @@ class Uplink:
         """Return the same system with other pilots, (user, subcarrier)."""
         return Uplink(self.array, self.users, pilots=pilots, terminals=self.terminals, **self._grid())
 
+    def on_tones(self, tones: Any) -> "Uplink":
+        """Return the same system with only some subcarriers: a slice, positions or a mask."""
+        try:
+            chosen = np.atleast_1d(np.arange(self.subcarriers)[tones])
+        except (IndexError, TypeError, ValueError):
+            raise InputError(
+                f"tones must be a slice, positions or a mask of the {self.subcarriers} subcarriers."
+            ) from None
+        return self._part(np.arange(self.users), chosen, self.pilots[:, chosen])
+
+    def _part(self, users: Array, tones: Array, pilots: Array) -> "Uplink":
+        grid: dict[str, Any] = self._grid() | {"subcarriers": self.subcarrier_indices[tones]}
+        return Uplink(self.array, pilots=pilots, terminals=self.terminals[users], **grid)
+
     def with_users(self, users: int) -> "Uplink":
         """Return the same system with its first ``users``. The paper's pilots also allow more."""
         terminals = np.r_[self.terminals, np.arange(self.users, whole_number("users", users))][: int(users)]

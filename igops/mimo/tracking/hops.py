@@ -15,15 +15,13 @@ from igops.checks import finite_array
 from igops.errors import InputError
 from igops.mimo.estimation.estimator import ChannelEstimate
 from igops.mimo.statistics.prior import Prior
-from igops.mimo.system.delays import separate_groups
+from igops.mimo.system.delays import WIDEST_COMB, WIDEST_HOP, comb_teeth, separate_groups
 from igops.mimo.system.uplink import Uplink
 from igops.mimo.tracking.seams import Seams
 
 if TYPE_CHECKING:
     from igops.mimo.tracking.tracker import Tracker
 
-_NARROW = 0.6  # of the band, under which a sounding is a hop. The widest hop of 5G is a half.
-_WIDEST_COMB = 12
 _MOST_PARTS = 1024
 _ANOTHER_SWEEP = 0.5  # snapshot intervals, after which a part is not just repeated
 
@@ -54,7 +52,7 @@ class Part:
         """Return the subcarrier at which another part touches this one, if it does."""
         own, others = (part.tracker.uplink.subcarrier_indices for part in (self, other))
         for below, above in ((own.max(), others.min()), (others.max(), own.min())):
-            if 0 < above - below <= _WIDEST_COMB:
+            if 0 < above - below <= WIDEST_COMB:
                 return float(below + above) / 2
         return None
 
@@ -79,11 +77,9 @@ class Hops:
         for part in self.parts:
             band = np.r_[band.min(), band.max(), indices[part.tones]]
         for users, tones in separate_groups(sent):
-            own = indices[tones] - indices.min()
-            if len(own) > 1 and np.ptp(own) < _NARROW * np.ptp(band):
-                comb = min(int(np.gcd.reduce(np.diff(own))), _WIDEST_COMB)
-                teeth = (indices - indices.min()) // comb
-                found.append((users, np.flatnonzero((teeth >= own.min() // comb) & (teeth <= own.max() // comb))))
+            if len(tones) > 1 and np.ptp(indices[tones]) < WIDEST_HOP * np.ptp(band):
+                teeth = comb_teeth(indices, tones)
+                found.append((users, np.flatnonzero((teeth >= teeth[tones].min()) & (teeth <= teeth[tones].max()))))
         return found
 
     def stepped(
@@ -96,22 +92,20 @@ class Hops:
             part = next(known, None) or self._new(users, tones, sent[np.ix_(users, tones)], self.interval)
             wanted.setdefault(part, []).extend(users.tolist())
         looks = []
-        for old, users in wanted.items():
+        for old, heard in wanted.items():
             part = replace(old, tracker=copy.copy(old.tracker))
             gap = 0.0 if part.tracker.time is None else time - part.tracker._state.first
             if not part.timed and gap > _ANOTHER_SWEEP * self.interval:
                 part.tracker._set_interval(gap)
                 part = replace(part, timed=True)
-            pilots = sent[np.ix_(part.users, part.tones)] * np.isin(part.users, users)[:, None]
+            pilots = sent[np.ix_(part.users, part.tones)] * np.isin(part.users, heard)[:, None]
             estimates[part] = part.tracker._step(values[:, part.tones], pilots, time, None, may_hop=False)
             parts = [*(other for other in parts if other is not old), part]
-            looks += [look for other in parts if other.timed for look in _looks(part, other, users, time)]
+            looks += [look for other in parts if other.timed for look in _looks(part, other, heard, time)]
         return replace(self, parts=tuple(parts[-_MOST_PARTS:]), seams=self.seams.noted(looks)), estimates
 
     def _new(self, users: Array, tones: Array, pilots: Array, interval: float) -> Part:
-        whole = self.uplink
-        grid = whole._grid() | {"subcarriers": whole.subcarrier_indices[tones]}
-        uplink = Uplink(whole.array, pilots=pilots, terminals=whole.terminals[users], **grid)
+        uplink = self.uplink._part(users, tones, pilots)
         read = np.searchsorted(tones, self.read[np.isin(self.read, tones)])
         return Part(users, tones, self.build(uplink, users, read if len(read) else None, interval))
 
@@ -130,7 +124,7 @@ class Hops:
             places = np.flatnonzero(np.isin(self.read, part.tones))
             run = slice(places[0], places[-1] + 1) if len(places) and np.ptp(places) < len(places) else places
             foreseen = np.ones(len(part.users))
-            for member, user in zip(newer, part.users[newer], strict=True):
+            for member, user in zip(newer.tolist(), part.users[newer], strict=True):
                 if own is None:
                     found = tracker._predicted(member, time, self.seams.factor(user, part.lag(member, time)))
                     foreseen[member] = found.error
@@ -145,7 +139,8 @@ class Hops:
         def errors(whole: Array) -> Array:
             if not layers:
                 return whole
-            each, covered = np.repeat(whole[:, None], self.uplink.subcarriers, axis=1), self.uplink.pilots.any(axis=0)
+            each = np.repeat(whole[:, None], self.uplink.subcarriers, axis=1)
+            covered = np.array(self.uplink.pilots.any(axis=0))
             for part, newer, own in layers:
                 expected = own.expected_error if isinstance(own, ChannelEstimate) else own
                 each[np.ix_(part.users[newer], part.tones)], covered[part.tones] = expected[newer, None], True
@@ -162,13 +157,8 @@ class Hops:
         whole, hopping = self.uplink, np.concatenate([part.users for part in self.parts])
         priors = [prior.of_users(np.flatnonzero(np.isfinite(heard) | ~np.isin(np.arange(whole.users), hopping)))]
         for part in self.parts:
-            own, mask = part.tracker._prior(), np.isin(np.arange(whole.subcarriers), part.tones)
-            own, share = own.of_users(np.flatnonzero(np.isinf(heard[part.users]))), mask.mean()
-            lost = np.zeros(whole.users)
-            lost[part.users] = own.unexplained * share
-            tap, shapes = own.tap * own.uplink.tap_spacing / whole.tap_spacing, (mask / np.sqrt(share)).astype("F")
-            columns = part.users[own.owner], tap, own.variance * share, own.spatial
-            priors.append(Prior(whole, *columns, lost, lost, shape=np.ones((), int), shapes=shapes))
+            own = part.tracker._prior().of_users(np.flatnonzero(np.isinf(heard[part.users])))
+            priors.append(own.within(whole, part.users, part.tones))
         return Prior.join(priors)
 
     def to_arrays(self) -> dict[str, Array]:

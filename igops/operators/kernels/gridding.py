@@ -129,8 +129,8 @@ def _analyse(values: Array, factor: Array, into: Array, passes: Array, roots: Ar
     spare = np.zeros((1, 2 * LANES), np.float32)
     for tile in range(len(grid)):
         own, first = grid[tile], tile * LANES
-        for slot in range(len(own)):
-            store(own, slot, zero(own))
+        for row in range(len(own)):
+            store(own, row, zero(own))
         for n in range(len(into)):
             slot = np.uint64(into[n])
             for lane in range(min(LANES, len(values) - first)):

@@ -152,8 +152,8 @@ class GroupEstimate:
         """Return a member's track and channel after the snapshot."""
         beliefs, own = self._beliefs, self._parts[member]
         loud = replace(beliefs.loud, excess=beliefs.loud.excess[own])
-        rows = (values[own] for values in (beliefs.gains, beliefs.clean, beliefs.sample, beliefs.variance))
-        return self._sightings[member].outcome(*rows, loud=loud)
+        rows = beliefs.gains[own], beliefs.clean[own], beliefs.sample[own], beliefs.variance[own]
+        return self._sightings[member].outcome(*rows, loud)
 
     def strangeness(self) -> list[float]:
         """Return the share of each member's power that came from no direction that was known."""

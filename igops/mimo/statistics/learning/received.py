@@ -1,6 +1,7 @@
 """Learning from received pilots alone: find the receiver's faults, make a first guess, then part the users."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from igops.mimo.receiver.noise import LEAST_NOISE, NoiseShape, blind_noise
 from igops.mimo.receiver.snapshots import heard_pilots, mean_power
 from igops.mimo.statistics.learning.beams import beams_from_received
 from igops.mimo.statistics.learning.group import TrainingGroup
+from igops.mimo.statistics.learning.hops import find_stretches, learn_stretches
 from igops.mimo.statistics.learning.merge import pool_ports
 from igops.mimo.statistics.learning.ownership import assign_paths, cut_short
 from igops.mimo.statistics.learning.separation import separate
@@ -35,11 +37,19 @@ def learn_from_received(
 
     ``old``, which the prior will be merged into, helps to tell the users apart.
     """
+    if pilots.ndim == 3 and kind == "columns" and (stretches := find_stretches(uplink, pilots)):
+        learn = partial(_learn_whole, kind=kind, given=given, old=None)
+        return learn_stretches(uplink, received, pilots, stretches, learn)
+    return _learn_whole(uplink, received, pilots, kind, given, old)
+
+
+def _learn_whole(
+    uplink: Uplink, received: Array, pilots: Array, kind: str, given: float | None, old: Prior | None
+) -> tuple[Prior, float]:
     pilots = heard_pilots(received, pilots)
     if pilots.ndim == 3:
         kept = pilots.any(axis=(1, 2))
-        received, pilots = received[kept], pilots[kept]
-        pilots = pilots[0] if len(pilots) and np.all(pilots == pilots[0]) else pilots
+        received, pilots = _as_fixed(received[kept], pilots[kept])
     if not pilots.any():
         return Prior.empty(uplink, on_beams=kind == "beams"), 0.0
     wide = kind == "columns" and is_wide(uplink, pilots)
@@ -72,6 +82,19 @@ def learn_from_received(
     if kind == "columns":
         prior = assign_paths(prior, windows, response, len(values), old)
     return pool_ports(prior).scaled(power / unit**2), noise * power if given is None else given
+
+
+def _as_fixed(received: Array, pilots: Array) -> tuple[Array, Array]:
+    """Return the snapshots as the first's pilots would give them, and those, if the rest differ only by their sequence.
+
+    That is one phase on each tone for all users, as with 5G's group hopping. Otherwise return both as they are.
+    """
+    if not len(pilots) or np.all(pilots == pilots[0]):
+        return received, pilots[0] if len(pilots) else pilots
+    turn = np.exp(1j * np.angle(np.einsum("skl,kl->sl", pilots, pilots[0].conj())))[:, None]
+    if np.abs(pilots - turn * pilots[0]).max() > 1e-5 * np.abs(pilots[0]).max():
+        return received, pilots
+    return received * turn.conj().astype(received.dtype), pilots[0]
 
 
 def _warn_of_confusion(confused: Array) -> None:
