@@ -163,9 +163,13 @@ def draw_rays(rng: np.random.Generator, scenario: Scenario, position: Array) -> 
 
     widths = np.insert(np.array(scenario.cluster_spreads, float), 2, 3 / 8 * 10 ** mean[3])
     shuffled = rng.permuted(np.tile(_RAY_OFFSETS, (4, len(delay), 1)), axis=2)
+    strongest = np.argsort(power)[-2:]
+    for part in range(3):  # step 8 couples the rays of those two only within each part
+        own = np.ix_(range(4), strongest, np.flatnonzero(part == _RAY_PART))
+        shuffled[own] = _RAY_OFFSETS[part == _RAY_PART][np.argsort(shuffled[own], axis=2)]
     angles = (sight[:, None] + offsets)[..., None] + widths[:, None, None] * shuffled  # (4, cluster, ray)
     ray_delay = np.repeat(delay[:, None], len(_RAY_OFFSETS), axis=1)
-    ray_delay[np.argsort(power)[-2:]] += _PART_DELAYS[_RAY_PART]
+    ray_delay[strongest] += _PART_DELAYS[_RAY_PART]
     kept = power >= 10**-2.5 * power.max()
     ray_power = np.repeat((1 - direct) * power[kept] / len(_RAY_OFFSETS), len(_RAY_OFFSETS))
     rays = Rays(ray_power, ray_delay[kept].ravel(), angles[:, kept].reshape(4, -1))
@@ -187,7 +191,8 @@ def array_gains(rng: np.random.Generator, scenario: Scenario, rays: Rays, array:
     slant = np.radians([45, -45] if array.polarizations == 2 else [0])
     ports = fields @ [np.cos(slant), np.sin(slant)] * np.sqrt(rays.power * 10 ** (pattern_db / 10))[:, None]
     azimuth, zenith = np.radians(azimuth), np.radians(zenith)
-    down = np.outer(np.cos(zenith), np.arange(array.rows) * array.spacing[0])
-    across = np.outer(np.sin(zenith) * np.sin(azimuth), np.arange(array.columns) * array.spacing[1])
-    gains = np.einsum("np,nr,nc->nprc", ports, np.exp(-2j * np.pi * down), np.exp(-2j * np.pi * across))
+    # Equation 7.5-22, with rows that rise with z and columns with y. The last element is at the origin.
+    up = np.outer(np.cos(zenith), np.arange(1 - array.rows, 1) * array.spacing[0])
+    across = np.outer(np.sin(zenith) * np.sin(azimuth), np.arange(1 - array.columns, 1) * array.spacing[1])
+    gains = np.einsum("np,nr,nc->nprc", ports, np.exp(2j * np.pi * up), np.exp(2j * np.pi * across))
     return gains.reshape(len(zenith), array.antennas)

@@ -77,7 +77,7 @@ def _drive(
     along -= _LIFE / 2
     gains, delays = np.zeros((len(way), slots, array.antennas), np.complex64), np.zeros((len(way), slots))
     sideways = np.sin(heading - np.arctan2(position[1], position[0])) / np.hypot(*position[:2])  # radians in a metre
-    across = np.arange(array.antennas) % array.columns * array.spacing[1]
+    across = (np.arange(array.antennas) % array.columns + 1 - array.columns) * array.spacing[1]
     for generation in range(int(life.max()) + 1):
         rays = draw_rays(rng, scenario, position)
         at_array = array_gains(rng, scenario, rays, array)
@@ -88,7 +88,7 @@ def _drive(
             metres = along[now, slot]
             closer, turn = (np.average(values[own], weights=rays.power[own]) for values in (nearing, np.cos(seen_at)))
             fade = np.sin(np.pi / 2 * np.minimum((_LIFE / 2 - np.abs(metres)) / _FADE, 1))
-            drift = fade[:, None] * np.exp(-2j * np.pi * np.outer(metres * sideways * turn, across))
+            drift = fade[:, None] * np.exp(2j * np.pi * np.outer(metres * sideways * turn, across))
             gains[now, slot] = drift * (
                 np.exp(2j * np.pi * np.outer(metres / wavelength, nearing[own])) @ at_array[own]
             )

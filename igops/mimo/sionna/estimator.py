@@ -11,13 +11,17 @@ from igops.arrays import Array, squared_magnitude
 from igops.checks import finite_array, variances
 from igops.errors import InputError
 from igops.mimo.estimation.estimator import ChannelEstimator
+from igops.mimo.receiver.messages import name_users, warn
+from igops.mimo.sionna.drift import seen_correlation
 from igops.mimo.sionna.layout import as_numpy, from_sionna, read_slot, sionna_indices, uplink_for
 from igops.mimo.sionna.slot import Looks
+from igops.mimo.sionna.unlearned import add_unlearned
 from igops.mimo.statistics import Statistics, learn
 from igops.resources import require_memory
 
 # Each noise variance needs a solver of its own. Past this many in a batch, they are rounded to 1 dB.
 _EXACT_NOISE_LEVELS = 4
+_UNLEARNED = 0.3  # of a user's power, in most slots of a batch and at least four
 
 
 class IGChannelEstimator(BaseChannelEstimator):
@@ -39,11 +43,12 @@ class IGChannelEstimator(BaseChannelEstimator):
         Learned for ``uplink_for(resource_grid, array)``: one for all receivers, or a list with one for each.
     cov_mat_time
         (symbol, symbol): the channel's covariance over the slot, at any scale. If left out, the channel is
-        taken as constant over the slot.
+        taken as constant. A slot whose pilots show otherwise gets each user's own shift and spread in Doppler.
     precision, device
         Of the outputs, as for any Sionna block.
     **options
-        For ``ChannelEstimator``, such as ``split``.
+        For ``ChannelEstimator``, such as ``split``. ``adapt`` and ``check`` are off unless given: a simulated receiver
+        has no faults, and the block itself makes up for what the statistics lack.
     """
 
     def __init__(
@@ -60,7 +65,7 @@ class IGChannelEstimator(BaseChannelEstimator):
         super().__init__(resource_grid, precision=precision, device=device)
         self._grid = resource_grid
         each: Any = statistics if isinstance(statistics, list | tuple) and statistics else [statistics]
-        self._estimators = [ChannelEstimator(one, **options) for one in each]
+        self._estimators = [ChannelEstimator(one, **{"adapt": False, "check": False} | options) for one in each]
         for estimator in self._estimators:
             _check_system(estimator.statistics, resource_grid)
         self._time_correlation = _correlation(cov_mat_time, resource_grid.num_ofdm_symbols)
@@ -100,8 +105,8 @@ class IGChannelEstimator(BaseChannelEstimator):
         estimators = self._receivers(slots.shape)
         noise = _noise_levels(no, slots.shape[:3])
         # Sionna lets the pilots be replaced between calls.
-        looks = read_slot(grid).looks(self._time_correlation)
-        shape = (*slots.shape[:3], grid.num_tx * grid.num_streams_per_tx, *looks.combiner.shape[1:])
+        slot, correlation = read_slot(grid), self._time_correlation
+        shape = (*slots.shape[:3], grid.num_tx * grid.num_streams_per_tx, *slot.pilots.shape[::2])
         size = np.prod(shape, dtype=float) * 5 * np.dtype(self.np_dtype).itemsize
         require_memory(size, "The estimates", "Use a smaller batch.")
         channels, errors = np.empty(shape, self.np_cdtype), np.empty(shape, self.np_dtype)
@@ -110,8 +115,16 @@ class IGChannelEstimator(BaseChannelEstimator):
             received = slots[:, receiver, order][..., grid.effective_subcarrier_ind].astype(self.np_cdtype)
             for level in np.unique(noise[:, receiver]):
                 chosen = np.flatnonzero(noise[:, receiver] == level)
-                where = chosen[:, None], receiver, order
-                channels[where], errors[where] = _estimate(estimator, looks, received[chosen], float(level))
+                usual = slot.follows(correlation, received[chosen], float(level))
+                for some, joint in ((chosen[usual], True), (chosen[~usual], False)):
+                    if len(some):
+                        looks, where = (
+                            slot.jointly(correlation) if joint else slot.apart(),
+                            (some[:, None], receiver, order),
+                        )
+                        channels[where], errors[where] = _estimate(
+                            estimator, looks, correlation, received[some], float(level), joint=joint
+                        )
         shape = (*shape[:3], grid.num_tx, grid.num_streams_per_tx, *shape[4:])
         h_hat, err_var = (torch.as_tensor(part.reshape(shape), device=self.device) for part in (channels, errors))
         return h_hat, err_var
@@ -129,23 +142,54 @@ class IGChannelEstimator(BaseChannelEstimator):
         return self._estimators * (shape[1] // count)
 
 
-def _estimate(estimator: ChannelEstimator, looks: Looks, slots: Array, noise: float) -> tuple[Array, Array]:
-    """Estimate from (batch, antenna, symbol, subcarrier) slots.
+def _estimate(
+    estimator: ChannelEstimator, looks: Looks, correlation: Array, slots: Array, noise: float, *, joint: bool
+) -> tuple[Array, Array]:
+    """Return (batch, antenna, user, symbol, subcarrier) channels and their error variance.
 
-    Return (batch, antenna, user, symbol, subcarrier) channels, and their error variance with no batch axis.
+    The slots are (batch, antenna, symbol, subcarrier). Unless ``joint``, each of the looks is one moment.
     """
-    estimates, errors = [], []
-    for combiner, pilots, gain in zip(looks.combiner, looks.pilots, looks.noise_gain, strict=True):
-        received = np.einsum("basl,sl->bal", slots, combiner.astype(slots.dtype))
-        estimates.append(estimator.estimate(received, noise_variance=noise * gain, pilots=pilots).channels)
-        errors.append(estimator.error_variance(noise * gain, pilots=pilots))
-    power = estimator.statistics.user_power
-    weights = looks.weights(np.mean(errors, axis=(2, 3)) / np.where(power > 0, power, 1))  # (user, symbol, look)
-    shares = (weights * looks.to_symbols.conj()).real
-    unseen = power[:, None] * (1 - shares.sum(axis=2))  # (user, symbol)
-    error = np.einsum("ksi,ikal->aksl", shares, np.array(errors)) + unseen[:, :, None]
-    by_look = np.stack(estimates, axis=3).swapaxes(1, 2)  # (batch, antenna, user, look, subcarrier)
-    return weights.astype(by_look.dtype) @ by_look, np.maximum(error, 0)
+    rows = zip(looks.combiner.astype(slots.dtype), looks.pilots, looks.noise_gain, strict=True)
+    found = [
+        _one_look(estimator, np.einsum("basl,sl->bal", slots, own), sent, noise * gain) for own, sent, gain in rows
+    ]
+    estimates, errors = (np.stack(part, axis=1) for part in zip(*found, strict=True))  # (batch, look, user, ...)
+    mean_errors = errors.mean(axis=(3, 4), dtype=float).mT  # (batch, user, look)
+    power = np.broadcast_to(estimator.statistics.user_power, mean_errors.shape[:2])
+    if not joint:  # users may be far stronger or weaker than in training
+        heard = looks.pilots.any(axis=2).T
+        own = squared_magnitude(estimates.astype(complex)).mean(axis=(3, 4)).mT + mean_errors
+        power = np.where(heard.any(axis=1), (own * heard).sum(axis=2) / np.maximum(heard.sum(axis=1), 1), power)
+        mean_errors = np.where(heard, mean_errors, power[..., None])
+        errors = np.where(heard.T[:, :, None, None], errors, power[:, None, :, None, None].astype(errors.dtype))
+    relative = mean_errors / np.where(power > 0, power, 1)[..., None]
+    weights, shares = looks.weights(
+        correlation if joint else seen_correlation(looks, correlation, estimates, relative), relative
+    )
+    unseen = power[..., None] * (1 - shares.sum(axis=3))  # (batch, user, symbol)
+    by_look = (
+        values.transpose(0, 3, 2, 1, 4) for values in (estimates, errors)
+    )  # (batch, antenna, user, look, subcarrier)
+    channels, error = (
+        own.astype(values.dtype)[:, None] @ values for own, values in zip((weights, shares), by_look, strict=True)
+    )
+    return channels, np.maximum(error + unseen[:, None, :, :, None].astype(error.dtype), 0)
+
+
+def _one_look(estimator: ChannelEstimator, received: Array, pilots: Array, noise: float) -> tuple[Array, Array]:
+    """Return (batch, user, antenna, subcarrier) channels and their error variance."""
+    statistics = estimator.statistics
+    channels = estimator.estimate(received, noise_variance=noise, pilots=pilots).channels
+    learned, before = estimator.error_variance(noise, pilots=pilots), channels.copy()
+    rest = add_unlearned(channels, received, pilots, statistics.uplink.subcarrier_indices, noise)[:, :, None]
+    added, whole = (squared_magnitude(own.astype(complex)).sum(axis=(2, 3)) for own in (channels - before, channels))
+    if len(strangers := np.flatnonzero(np.sum(added > _UNLEARNED * whole, axis=0) > max(len(added) / 2, 3))):
+        warn(
+            f"The statistics miss much of the channels of {name_users(strangers)}, which are then estimated little "
+            "better than by least squares. Check the order of users and antennas and the noise, or learn them again."
+        )
+    explained = np.maximum(learned - statistics.unexplained_power[:, None, None], 0)
+    return channels, np.where(np.isnan(rest), learned, explained + rest).astype(channels.real.dtype)
 
 
 def _check_system(statistics: Statistics, resource_grid: Any) -> None:

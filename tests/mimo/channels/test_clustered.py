@@ -55,13 +55,23 @@ def test_the_channels_carry_the_delay_spread_and_lie_off_the_grid():
     assert np.all(height == 1.5)
 
 
-def test_the_direct_path_has_the_papers_steering_vector():
+def test_the_direct_path_reaches_the_nearer_elements_first():
     channels = clustered_channels(PlanarArray(4, 8, spacing=(0.8, 0.5), polarizations=2), 9, 20, line_of_sight=True)
     for gains, position in zip(channels.gains, channels.positions, strict=True):
         _, v, u = (position - [0, 0, 25]) / np.linalg.norm(position - [0, 0, 25])
-        wave = np.kron(np.exp(-2j * np.pi * 0.8 * u * np.arange(4)), np.exp(-1j * np.pi * v * np.arange(8)))
+        wave = np.kron(np.exp(2j * np.pi * 0.8 * u * np.arange(4)), np.exp(1j * np.pi * v * np.arange(8)))
         first = gains[:, 0].reshape(-1, 32)
         assert np.sum(abs(first @ wave.conj()) ** 2) > 0.9 * 32 * np.sum(abs(first) ** 2)
+
+
+def test_each_part_of_a_strong_cluster_keeps_the_rays_of_table_7_5_5(rng):
+    rays = draw_rays(rng, NLOS, np.array([200, 0, 1.5]))
+    delays, counts = np.unique(rays.delay, return_counts=True)
+    offsets = {10: [0.0447, 0.1413, 0.2492, 0.3715, 2.1551], 6: [0.5129, 0.6797, 1.5195], 4: [0.8844, 1.1481]}
+    assert sorted(counts[counts < 20]) == [4, 4, 6, 6, 10, 10]
+    for delay, count in zip(delays[counts < 20], counts[counts < 20], strict=True):
+        for angles, width in zip(rays.angles[:2, rays.delay == delay], (2, 15), strict=True):
+            np.testing.assert_allclose(np.sort(abs(angles - angles.mean())) / width, np.repeat(offsets[count], 2))
 
 
 def test_snapshots_fade_and_polarisations_differ():
