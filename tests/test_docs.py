@@ -35,8 +35,10 @@ def run(page, namespace):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if runnable(page)], ids=lambda page: page.stem)
 def test_page_runs(page, tmp_path, monkeypatch, request):
-    if page.stem == "sionna":
-        request.getfixturevalue("phy")
+    if needed := {"sionna": "phy", "ray-tracing": "tracers"}.get(page.stem):
+        request.getfixturevalue(needed)
+    if page.stem == "quadriga":
+        pytest.importorskip("quadriga_lib")
     monkeypatch.chdir(tmp_path)
     module = ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)

@@ -1,6 +1,6 @@
 """Score the tracker beside its peers, and rewrite the tables and the picture of docs/tracking.md.
 
-Run ``python -m benchmarks.reports.tracking [moving] [long]``. ``moving`` needs ``IGOPS_DATA``.
+Run ``python -m benchmarks.reports.tracking [moving] [hops] [long]``. The first two need ``IGOPS_DATA``.
 """
 
 import os
@@ -14,7 +14,7 @@ import psutil
 from benchmarks.reports.accuracy import decibels, figures, table
 from benchmarks.reports.tables import FOLDER, write
 from benchmarks.tracking_peers import TapKalman, Window, oracle_errors
-from igops import Uplink, moving_channels, srs_pilots
+from igops import Sounding, SrsResource, Uplink, moving_channels, srs_pilots
 from igops.experiments.style import save_figure
 from igops.experiments.tracking import SETTLED, score_tracking, unit_channels
 from igops.experiments.tracking_plots import plot_tracking
@@ -66,6 +66,16 @@ def moving() -> None:
     write("tracking", table(["Channels", "SNR", "km/h", *heads], rows))
 
 
+def hops() -> None:
+    paths, rows = read_channels(Path(os.environ["IGOPS_DATA"], "quadriga-moving")), []
+    places = [{"comb_offset": user % 4, "cyclic_shift": 4 * (user // 4)} for user in range(paths.users)]
+    sounding = Sounding([SrsResource(c_srs=61, b_srs=2, periodicity=10, **own) for own in places], 3264)
+    channels = unit_channels(paths, uplink := sounding.uplink(paths.array), paths.snapshots, clip=True)
+    for row in score_tracking(channels, uplink, 0, 5e-3, paths.speeds, sounding=sounding).rows()[:-1]:
+        rows.append([f"{row['speed_kmh']:g}", figures([row["nmse_db"]]), figures([row["expected_nmse_db"]])])
+    write("tracking_hops", table(["km/h", "NMSE over the whole band", "Expected"], rows))
+
+
 def long() -> None:
     uplink, memory = Uplink((2, 4), pilots=srs_pilots(2, 144, comb=2)), []
     paths = moving_channels(uplink.array, 2, 10_000, speed=[30 / 3.6, 60 / 3.6])
@@ -86,5 +96,5 @@ def long() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["moving", "long"]:
-        {"moving": moving, "long": long}[part]()
+    for part in sys.argv[1:] or ["moving", "hops", "long"]:
+        {"moving": moving, "hops": hops, "long": long}[part]()

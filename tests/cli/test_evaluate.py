@@ -134,3 +134,15 @@ def test_the_paper_s_model_meets_its_reference_on_clipped_quadriga_channels(eval
     grid = ["--users", 12, "--users", 24, "--snr", -10, "--snr", 10, "--snr", 30]
     rows = evaluate(data / "quadriga-uma-nlos", *grid, "--clip", "--score-every", 2, "--kind", "paper")["results"]
     assert np.all(np.array([row["nmse_db"] for row in rows]) <= np.array(reference) + 0.5)
+
+
+def test_a_long_job_says_so_before_it_starts(capsys, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("igops.experiments.comparison.compare", interrupt)
+    monkeypatch.setattr("igops.cli.output.thread_count", lambda: 2)
+    assert main(["evaluate", "--array", "2x4", "--users", "400"]) == 130
+    assert "This will take about" in capsys.readouterr().err
+    assert main(["evaluate", "--array", "2x4", "--users", "2"]) == 130
+    assert "This will take" not in capsys.readouterr().err

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from igops.mimo.sionna import IGChannelEstimator
+import igops.mimo.sionna as bridge
 
 CARRIER = 3.5e9
 
@@ -25,7 +25,7 @@ class Link:
             self.models = [
                 models.CDL(name, 3e-7, CARRIER, user, self.station, "uplink") for name in names[: grid.num_tx]
             ]
-        self.estimator = IGChannelEstimator.from_channels(grid, self.station, self.draw(training))
+        self.estimator = bridge.IGChannelEstimator.from_channels(grid, self.station, self.draw(training))
         seconds = np.arange(grid.num_ofdm_symbols) * grid.ofdm_symbol_duration
         turns = np.exp(2j * np.pi * np.outer(np.resize(offset, grid.num_tx), seconds))
         self.h = self.draw(6) * torch.as_tensor(turns[:, None, :, None], dtype=grid.cdtype)

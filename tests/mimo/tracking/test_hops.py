@@ -1,5 +1,7 @@
 """Users who sound a part of the band at a time, and ports that share a terminal."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -60,6 +62,12 @@ def test_a_saved_tracker_keeps_its_parts(tmp_path, suffix):
     save_tracker(tmp_path / f"state{suffix}", tracker)
     loaded = load_tracker(tmp_path / f"state{suffix}", tones=slice(6, None, 12))
     assert igops.nmse_db(loaded.predict(5e-3), tracker.predict(5e-3)[..., 6::12]) < -60
+
+
+def test_a_version_2_file_still_predicts():
+    sounding = igops.Sounding([igops.SrsResource(c_srs=4, b_srs=1, periodicity=10)], 192)
+    tracker = load_tracker(Path(__file__).parents[2] / "io/fixtures/version-2-tracker.npz")
+    assert igops.nmse_db(tracker.predict(5e-3), drive(sounding, (3, -6), 21)[1][20][2]) < -12
 
 
 def test_its_statistics_serve_an_estimator():
