@@ -124,6 +124,7 @@ def task_bar() -> Iterator[Callable[[str, float], None]]:
 
 def _bar(*counts: ProgressColumn) -> Progress:
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal  # Rich 13 ends even a disabled bar with a newline
     columns = [TextColumn("{task.description}", markup=False), BarColumn(), *counts, TimeElapsedColumn()]
     return Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal)
 

@@ -31,4 +31,4 @@ class Plan:
 
 
 QUICK = Plan("quick", (-10.0, 0.0, 10.0, 20.0, 30.0), 4, 1, False, 4, 4, 220)
-FULL = Plan("full", tuple(float(snr) for snr in range(-10, 31, 5)), 200, 2, True, ITERATIONS, 6, 1800)
+FULL = Plan("full", tuple(float(snr) for snr in range(-10, 31, 5)), 200, 2, True, ITERATIONS, 6, 2400)
