@@ -18,8 +18,8 @@ def find_order(covariances: Array, rows: int, columns: int) -> Array | None:
 
     The grid may come out turned over, which plane waves do not mind.
     """
-    power = np.einsum("paa->pa", covariances).real
-    scale = np.sqrt(np.maximum(power, 0.05 * power.mean(axis=1, keepdims=True) + 1e-300))
+    power = np.einsum("paa->pa", covariances).real  # with the noise taken off, so it may be negative
+    scale = np.sqrt(np.maximum(power, 0.05 * np.abs(power).mean(axis=1, keepdims=True) + 1e-300))
     features = (covariances / (scale[:, :, None] * scale[:, None])).transpose(1, 2, 0)
     found = []
     for length in {rows, columns} - {1}:

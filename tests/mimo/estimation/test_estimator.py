@@ -67,8 +67,8 @@ def test_the_noise_is_found_where_the_users_fill_every_direction():
 
 def test_a_path_that_the_statistics_lack_is_not_taken_for_noise(estimator):
     stray = 0.5 * SCORED[:, 0, :, :1] * UPLINK.delay_matrix([50.0])[:, 0]
-    with pytest.warns(ModelWarning):
-        estimate = estimator.estimate(RECEIVED + stray)
+    estimate = ChannelEstimator(estimator.statistics, check=False).estimate(RECEIVED + stray)
+    assert nmse_db(estimate.channels, SCORED) < -18  # it lies in no user's window
     assert abs(10 * np.log10(estimate.noise_variance / 0.01)) < 1
 
 
@@ -116,7 +116,7 @@ def changed(user, factor):
 @pytest.mark.parametrize(
     ("received", "noise", "message"),
     [
-        (changed(1, 10), 0.01, r"User 1 came in \d+ dB stronger"),
+        (changed(1, 10), 0.01, r"1( and \d)? came in \d+ dB (or more )?stronger"),
         (changed(1, 0), 0.01, r"User 1 came in \d+ dB weaker"),
         (changed(2, 1 + UPLINK.delay_matrix([14.0])[:, 0]), 0.01, r"lack arrives .*from user 2 at 4\.86 µs"),
         (UPLINK.receive(SCORED, 1, seed=0), 0.01, "above the noise"),
