@@ -25,7 +25,7 @@ def test_version_and_help(igops):
 
 
 def test_a_bug_is_one_line_unless_debugging(igops, monkeypatch):
-    monkeypatch.setattr(sys.modules["igops.cli.inspect"], "open_source", lambda _: 1 / 0)
+    monkeypatch.setattr(sys.modules["igops.cli.inspect"], "open_source", lambda _, **options: 1 / 0)
     run = igops("inspect file")
     assert (run.status, run.err.count("\n"), "IGOPS_DEBUG" in run.err) == (1, 1, True)
     monkeypatch.setenv("IGOPS_DEBUG", "1")
@@ -59,9 +59,8 @@ def test_the_reference_lists_exactly_the_real_options():
     assert {title for title in sections if title.startswith("igops ")} == {f"igops {name}" for name in commands}
     for name, command in commands.items():
         text = sections[f"igops {name}"]
-        text += "".join(
-            sections[title] for title in ("System options", "File layout options") if f"[{title.lower()}]" in text
-        )
+        shared = "System options", "Options for recordings", "Options for paths"
+        text += "".join(sections[title] for title in shared if f"[{title.lower()}]" in text)
         cells = re.findall(r"^\| (`-.*?) \|", text, re.MULTILINE)
         documented = set(re.findall(r"`(--?[a-z][a-z-]*)", " ".join(cells)))
         real = {
