@@ -116,7 +116,7 @@ def _open(folder: Path, station: int | None) -> tuple[list[_Scene], float]:
         receivers = [int(own["id"]) for own in sets if own["is_rx"] and not own["is_tx"]]
         carrier, count = float(settings["rt_params"]["frequency"]), int(settings["scene"]["num_scenes"])
     folders = sorted(inner for inner in folder.iterdir() if inner.is_dir())[:count] if count > 1 else [folder]
-    if not (stations and receivers and carrier > 0) or len(folders) < count:
+    if not (stations and receivers and 0 < carrier < np.inf) or len(folders) < count:
         raise InputError(f"{folder} lacks a base station, users, a carrier or a scene. Download the scenario again.")
     own = stations[chosen("--station", station, len(stations), "base stations")]
     return [_Scene(inner, own, receivers) for inner in folders], carrier

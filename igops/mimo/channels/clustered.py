@@ -165,7 +165,7 @@ def draw_rays(rng: np.random.Generator, scenario: Scenario, position: Array) -> 
     shuffled = rng.permuted(np.tile(_RAY_OFFSETS, (4, len(delay), 1)), axis=2)
     strongest = np.argsort(power)[-2:]
     for part in range(3):  # step 8 couples the rays of those two only within each part
-        own = np.ix_(range(4), strongest, np.flatnonzero(part == _RAY_PART))
+        own = np.ix_(np.arange(4), strongest, np.flatnonzero(part == _RAY_PART))
         shuffled[own] = _RAY_OFFSETS[part == _RAY_PART][np.argsort(shuffled[own], axis=2)]
     angles = (sight[:, None] + offsets)[..., None] + widths[:, None, None] * shuffled  # (4, cluster, ray)
     ray_delay = np.repeat(delay[:, None], len(_RAY_OFFSETS), axis=1)

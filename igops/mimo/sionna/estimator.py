@@ -65,7 +65,8 @@ class IGChannelEstimator(BaseChannelEstimator):
         super().__init__(resource_grid, precision=precision, device=device)
         self._grid = resource_grid
         each: Any = statistics if isinstance(statistics, list | tuple) and statistics else [statistics]
-        self._estimators = [ChannelEstimator(one, **{"adapt": False, "check": False} | options) for one in each]
+        options = {"adapt": False, "check": False, **options}
+        self._estimators = [ChannelEstimator(one, **options) for one in each]
         for estimator in self._estimators:
             _check_system(estimator.statistics, resource_grid)
         self._time_correlation = _correlation(cov_mat_time, resource_grid.num_ofdm_symbols)
@@ -157,7 +158,7 @@ def _estimate(
     mean_errors = errors.mean(axis=(3, 4), dtype=float).mT  # (batch, user, look)
     power = np.broadcast_to(estimator.statistics.user_power, mean_errors.shape[:2])
     if not joint:  # users may be far stronger or weaker than in training
-        heard = looks.pilots.any(axis=2).T
+        heard = np.asarray(looks.pilots.any(axis=2)).T
         own = squared_magnitude(estimates.astype(complex)).mean(axis=(3, 4)).mT + mean_errors
         power = np.where(heard.any(axis=1), (own * heard).sum(axis=2) / np.maximum(heard.sum(axis=1), 1), power)
         mean_errors = np.where(heard, mean_errors, power[..., None])

@@ -44,7 +44,7 @@ def add_unlearned(channels: Array, received: Array, pilots: Array, indices: Arra
                     part = slice(place * count, (place + 1) * count)
                     weighted = filled * power[:, None, part]
                     gain = weighted @ filters[:, part]  # (slot, out, seen)
-                    channels[:, user][np.ix_(slots, range(received.shape[1]), out)] += root[slots] * (
+                    channels[:, user][np.ix_(slots, np.arange(received.shape[1]), out)] += root[slots] * (
                         residual[slots][..., seen] @ gain.mT
                     )
                     known = np.vecdot(weighted @ columns[:, part].conj().T, gain).real
