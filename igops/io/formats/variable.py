@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -105,12 +106,12 @@ class Variable:
     def __str__(self) -> str:
         return f"'{self.name}' in {self.path}" if self.name else str(self.path)
 
-    @property
+    @cached_property
     def leaf(self) -> str:
         """The name without its groups, structs or cell numbers, in lower case."""
         return re.sub(_CELL_NUMBERS, "", self.name).rpartition("/")[2].lower()
 
-    @property
+    @cached_property
     def group(self) -> str:
         """The rest of the name. ``coeff{2}`` and ``delay{2}`` share one, as ``ch(2)``'s fields do."""
         outside = re.sub(_CELL_NUMBERS, "", self.name)

@@ -54,6 +54,7 @@ def follow_paths(uplink: Uplink, received: Array, pilots: Array) -> tuple[Prior,
         levels.append(stream.noise_variance(state))
         if index == len(received) - 1 and (late := findings.of_late(step)):
             warn(late)
+        del step  # which holds the tracks before these
         if index == max(len(received) - 1 - _LOOKED_BACK, 0):
             earlier = [track.paths.delay for track in state.tracks]
         progress.advance((index + 1) / len(received))
@@ -67,7 +68,7 @@ def follow_paths(uplink: Uplink, received: Array, pilots: Array) -> tuple[Prior,
 
 
 def _polished(array: PlanarArray, track: Track) -> Track:
-    """Return the track with settled modes.
+    """Return the track with settled modes. Its memory is used up.
 
     On a calibrated array a plane wave is its own mirror image, conjugated. Where the modes bear that out, the images
     count as a second set of snapshots.
@@ -77,9 +78,9 @@ def _polished(array: PlanarArray, track: Track) -> Track:
     power = paths.sure_power
     held = squared_magnitude(paths.modes[..., mirror] @ paths.modes.mT) @ (power > 0)[:, :, None]
     if np.sum(power * held[..., 0]) > _MIRRORED * power.sum():
-        both = (memory.covariance + memory.covariance.mT[:, mirror][:, :, mirror]) / 2
-        memory = replace(memory, covariance=np.ascontiguousarray(both))
+        for covariance in memory.covariance:  # in place, since on a large array these are most of the memory
+            covariance[:] = (covariance + covariance.T[np.ix_(mirror, mirror)]) / 2
         paths = replace(paths, evidence=paths.evidence * np.sqrt(2))
     for _ in range(2):
         paths = paths.with_modes(memory, array.shape, np.ones(len(paths), bool))
-    return replace(track, paths=paths, memory=memory)
+    return replace(track, paths=paths)
