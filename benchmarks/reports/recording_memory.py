@@ -57,7 +57,7 @@ def peak_megabytes(*arguments: str) -> float:
 def main(users: int = 24) -> None:
     lines = ["| Command, with HDF5 out | 200 snapshots | 2,000 snapshots | Ratio |", "|---|--:|--:|--:|"]
     estimate = f"`estimate`, 8×16 antennas, 120 subcarriers, {users} users"
-    track = "track drive{}.npy --array 4x8 --users 2 --srs-comb 4 --interval 5e-3 --predict 5e-3"
+    track = "track drive{}.npy --array 4x8 --users 2 --subcarriers 576 --srs-comb 4 --interval 5e-3 --predict 5e-3"
     commands = {
         f"{estimate}, `.npy` in": "estimate {}.npy --stats stats.npz",
         f"{estimate}, HDF5 in": "estimate {}.h5 --stats stats.npz",
