@@ -57,7 +57,7 @@ def _holds_users(folder: Path, series: list[Path], layout: Layout) -> bool:
     if re.match(r"(user|ue)s?[-_ ]?[0-9]", series[0].name, re.IGNORECASE):
         return True
     files = folder_files(folder)
-    opened = map(open_file, dict.fromkeys([*files[:2], *files[-1:]]))
+    opened = map(open_file, dict.fromkeys([series[0], *files[:2], *files[-1:]]))
     return any(not holds_traced(contents) and find_links(contents, layout.variable) for contents in opened)
 
 

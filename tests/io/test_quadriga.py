@@ -239,3 +239,11 @@ def test_what_mat_save_writes(form, file):
     SAVERS[form](file, mat_save((2, 2, 1, 1)))
     with pytest.raises(InputError, match="several base stations"):
         read_channels(file)
+
+
+def test_users_between_other_files_are_not_taken_for_snapshots(tmp_path):
+    for name in ("about", "array", "zones"):
+        savers.mat5(tmp_path / f"{name}.mat", {"height": 25.0})
+    for number in (1, 2):
+        savers.mat5(tmp_path / f"link{number}.mat", user(number)[0])
+    assert_reads(tmp_path, (1, 2))

@@ -119,10 +119,8 @@ class IGChannelEstimator(BaseChannelEstimator):
                 usual = slot.follows(correlation, received[chosen], float(level))
                 for some, joint in ((chosen[usual], True), (chosen[~usual], False)):
                     if len(some):
-                        looks, where = (
-                            slot.jointly(correlation) if joint else slot.apart(),
-                            (some[:, None], receiver, order),
-                        )
+                        looks = slot.jointly(correlation) if joint else slot.apart()
+                        where = some[:, None], receiver, order
                         channels[where], errors[where] = _estimate(
                             estimator, looks, correlation, received[some], float(level), joint=joint
                         )
@@ -168,9 +166,7 @@ def _estimate(
         correlation if joint else seen_correlation(looks, correlation, estimates, relative), relative
     )
     unseen = power[..., None] * (1 - shares.sum(axis=3))  # (batch, user, symbol)
-    by_look = (
-        values.transpose(0, 3, 2, 1, 4) for values in (estimates, errors)
-    )  # (batch, antenna, user, look, subcarrier)
+    by_look = (values.transpose(0, 3, 2, 1, 4) for values in (estimates, errors))  # antenna before user and look
     channels, error = (
         own.astype(values.dtype)[:, None] @ values for own, values in zip((weights, shares), by_look, strict=True)
     )
