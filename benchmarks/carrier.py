@@ -51,10 +51,10 @@ class Cell(NamedTuple):
 FULL = Cell(96, 8, 2) if SMALL else Cell()
 FEW = FULL._replace(users=3)
 GROWTH = {
-    "Ten times the band": (FEW, FEW._replace(subcarriers=32640), 10),
-    "Four times the antennas": (FEW, FEW._replace(antennas=256), 4),
-    "Four times the users": (FEW, FULL, 4),
-    "Four times the users again": (FULL, FULL._replace(users=48), 4),
+    "Ten times the band": (FEW, FEW._replace(subcarriers=32640)),
+    "Four times the antennas": (FEW, FEW._replace(antennas=256)),
+    "Four times the users": (FEW, FULL),
+    "Four times the users again": (FULL, FULL._replace(users=48)),
 }
 
 
@@ -139,7 +139,7 @@ class Carrier:
 class Growth:
     """Built-in users, in cells that differ in one size."""
 
-    params = ([FULL] if SMALL else list(dict.fromkeys(cell for *cells, _ in GROWTH.values() for cell in cells)),)
+    params = ([FULL] if SMALL else list(dict.fromkeys(cell for cells in GROWTH.values() for cell in cells)),)
     param_names = ("cell",)
 
     def setup_cache(self):

@@ -34,7 +34,7 @@ def main(path: Path) -> None:
     write("carrier", lines, timed=True)
     lines = ["| Growth in cost | From | Step, time | Step, memory | Learning, time | Learning, memory |"]
     lines.append("|---|---|--:|--:|--:|--:|")
-    for label, (small, large, _) in GROWTH.items():
+    for label, (small, large) in GROWTH.items():
         names = "step_seconds", "step_bytes", "learning_seconds", "learning_bytes"
         lines.append(f"| {label} | {small.users} users | {' | '.join(grown(name, small, large) for name in names)} |")
     write("carrier_growth", lines)

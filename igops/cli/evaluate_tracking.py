@@ -25,7 +25,7 @@ def _system(source: Source, users: int | None) -> Uplink:
     if source.has_paths and not system.chooses_pilots:
         defaults = {"subcarriers": 576, "srs": {"comb": 4}}
     if source.data is None:
-        defaults |= {"array": (4, 8)} | ({} if "resource" in system.settings.get("srs", {}) else {"users": len(SPEEDS)})
+        defaults |= {"array": (4, 8)} | ({} if system.has_resources else {"users": len(SPEEDS)})
     return replace(source, system=replace(system, settings={**defaults, **system.settings})).default_uplink(users)
 
 

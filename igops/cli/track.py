@@ -59,7 +59,7 @@ def track(
     started, described, split = time.perf_counter(), system.described(users), chosen_split(split)
     layout = reading.keywords()
     options: dict[str, Any] = {"split": split, "tones": slice(every // 2, None, every)}
-    if interval is None and state is None and "resource" not in described.settings.get("srs", {}):
+    if interval is None and state is None and not described.has_resources:
         raise InputError("Give --interval, the time between snapshots in seconds, such as 5e-3.")
     if len(recordings) > 1:
         if any((plot, stats, state, save_stats, save_state)):

@@ -1,4 +1,4 @@
-"""About how long a sweep takes. The constants were fitted on one desktop core, and hold to a factor of about three."""
+"""About how long a sweep takes. The constants were fitted on one core, and hold to a factor of about three."""
 
 import math
 from collections.abc import Sequence

@@ -1,7 +1,6 @@
 """DeepMIMO v4 scenarios: the paths from a base station to each point of a grid."""
 
 import json
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -126,7 +125,7 @@ def _corners(route: Any, places: Array) -> Array:
     """Return the (corner, 2) positions of points' numbers or of pairs (x, y)."""
     try:
         stops = (
-            [[float(word) for word in re.split(",", stop)] for stop in route.split(":")]
+            [[float(word) for word in stop.split(",")] for stop in route.split(":")]
             if isinstance(route, str)
             else route
         )

@@ -166,7 +166,7 @@ def _refuse_statistics(source: Contents | Path, kinds: Sequence[str]) -> None:
 
 
 def _uplink_for(system: System, data: Multipath | Recording, pilots: Recording | None) -> Uplink:
-    counted = "users" in system.settings or "resource" in system.settings.get("srs", {}) or pilots is not None
+    counted = "users" in system.settings or system.has_resources or pilots is not None
     if isinstance(data, Recording) and data.holds == "received" and not counted:
         raise InputError("Received signals do not show how many users sent them. Give --users.")
     uplink = system.uplink(data, pilots=pilots)
@@ -223,10 +223,12 @@ def open_input(
             unknown = UnknownSystemError(str(error))
             unknown.data = data
             raise unknown from None
-    elif tones is None or not isinstance(data, Recording):
-        system.check_agrees(whole := uplink)
     else:
-        _check_tones(system, data, tones, whole := uplink)
+        whole = uplink
+        if tones is not None and isinstance(data, Recording):
+            _check_tones(system, data, tones, uplink)
+        else:
+            system.check_agrees(uplink)
     sounding = None
     if isinstance(data, Recording):
         indices = whole.subcarrier_indices if tones is None else system.indices(data.shape[-1])

@@ -16,7 +16,7 @@ def listed(text: str) -> Array | None:
     """Return the numbers in rising ranges FIRST..LAST/STEP, or ``None`` if the text is something else."""
     pieces = [_RANGE.fullmatch(piece.strip()) for piece in text.split(",")]
     spans = [(int(m[1]), int(m[2] or m[1]), int(m[3] or 1)) for m in pieces if m]
-    if not all(pieces) or not all(step and 0 <= last - first < _LONGEST * step for first, last, step in spans):
+    if not all(pieces) or not all(step and 0 <= last - first < _LONGEST for first, last, step in spans):
         return None
     return np.concatenate([np.arange(first, last + 1, step) for first, last, step in spans])
 

@@ -224,12 +224,11 @@ def open_recording(
             stacklevel=2,
         )
     if contents.series:
-        if "snapshot" in order and contents.format != RAW:
+        has_axis = contents.format == RAW  # a raw file may hold several slots
+        if "snapshot" in order and not has_axis:
             raise InputError(f"{found} has shape {found.size_text}, and each file of a folder must hold one snapshot.")
-        found, order = (
-            stacked(contents, found, has_axis=contents.format == RAW),
-            ("snapshot", *order[contents.format == RAW :]),
-        )
+        found = stacked(contents, found, has_axis=has_axis)
+        order = ("snapshot", *(order[1:] if has_axis else order))
     recording = Recording(found, holds, order, array, antennas)
     recording.subcarriers = indices if indices is not None and len(indices) == recording.shape[-1] else None
     return recording

@@ -69,6 +69,11 @@ class System:
         """Whether a setting says which pilots are sent."""
         return any(key in self.settings for key in _PILOT_KEYS)
 
+    @property
+    def has_resources(self) -> bool:
+        """Whether ``[[srs.resource]]`` describes the sounding, which then also gives the users and the interval."""
+        return "resource" in self.settings.get("srs", {})
+
     def pilots(self, *, users: int | None = None, subcarriers: int | None = None) -> Recording | None:
         """Open the file of pilots, if one is given."""
         if "pilots" not in self.settings:
@@ -91,9 +96,9 @@ class System:
 
     def sounding(self, subcarriers: Any, spacing: float = 30e3) -> Sounding | None:
         """Return what ``[[srs.resource]]`` describes on these subcarriers, if the settings have that."""
-        if "resource" not in (srs := self.settings.get("srs", {})):
+        if not self.has_resources:
             return None
-        spacing = self.settings.get("subcarrier_spacing", spacing)
+        srs, spacing = self.settings["srs"], self.settings.get("subcarrier_spacing", spacing)
         sounding = Sounding(
             srs["resource"], subcarriers, subcarrier_spacing=spacing, first_slot=srs.get("first_slot", 0)
         )

@@ -87,7 +87,7 @@ class Reception:
     @cached_property
     def directions(self) -> tuple[Array, Array | None]:
         """The noise's variance along its own axes over the antennas, and those axes unless they are the antennas."""
-        return (np.ones(len(self.gains)), None) if self.noise.antennas is None else np.linalg.eigh(self.noise.antennas)
+        return (np.ones(len(self.gains)), None) if self.noise.antennas is None else self.noise.spectrum
 
     def turned(self, values: Array) -> Array:
         """Return (..., antenna, seen) values on weighted tones, along the noise's axes."""

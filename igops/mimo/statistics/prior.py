@@ -129,10 +129,8 @@ class Prior:
     def within(self, whole: Uplink, users: Array, tones: Array) -> "Prior":
         """Return the prior, in a system of which this one's is those users and tones, that is zero on the others."""
         share, lost = len(tones) / whole.subcarriers, np.zeros((3, whole.users))
-        stretch, shapes = (
-            self.uplink.tap_spacing / whole.tap_spacing,
-            np.zeros((len(self.shapes) + 1, whole.subcarriers), "F"),
-        )
+        stretch = self.uplink.tap_spacing / whole.tap_spacing
+        shapes = np.zeros((len(self.shapes) + 1, whole.subcarriers), np.complex64)
         lost[:, users] = self.unexplained * share, self.diffuse * share, self.timing_spread * stretch
         shapes[:, tones] = np.vstack([np.ones(len(tones)), self.shapes]) / np.sqrt(share)
         columns = users[self.owner], self.tap * stretch, self.variance * share, self.spatial

@@ -1,4 +1,4 @@
-"""About how long learning takes. The constants were fitted on one desktop core, and hold to a factor of about three."""
+"""About how long learning takes. The constants were fitted on one core, and hold to a factor of about three."""
 
 import math
 

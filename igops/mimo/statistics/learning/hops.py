@@ -26,10 +26,8 @@ def find_stretches(uplink: Uplink, pilots: Array) -> list[Stretch]:
         if not hops:
             found.append((users, np.arange(len(indices))))
             continue
-        edges, hopping = (
-            np.unique(np.r_[np.concatenate(hops).ravel(), teeth[tones].min(), teeth[tones].max() + 1]),
-            True,
-        )
+        hopping = True
+        edges = np.unique(np.r_[np.concatenate(hops).ravel(), teeth[tones].min(), teeth[tones].max() + 1])
         stretch = np.searchsorted(edges, teeth, side="right")
         for own in (np.flatnonzero(stretch == number) for number in np.unique(stretch[tones])):
             found.append((users[sounded[..., own].any(axis=(0, 2))], own))
