@@ -13,7 +13,7 @@ import numpy as np
 import igops
 from igops.arrays import Array
 from igops.io import read_channels
-from igops.mimo.statistics.learning.paper import benchmark_beam_power
+from igops.mimo.learning.paper import benchmark_beam_power
 
 TRAINING = 80
 

@@ -32,6 +32,20 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, singular, right
 
 
+def leading_modes(covariance: Array, least: float) -> tuple[Array, Array]:
+    """Return the eigenvalues above ``least`` of a Hermitian matrix, and their eigenvectors."""
+    values, vectors = np.linalg.eigh(covariance)
+    return values[values > least], vectors[:, values > least]
+
+
+def principal_modes(root: Array, least: float) -> tuple[Array, Array]:
+    """Return the eigenvalues above ``least`` of root·rootᴴ, and their eigenvectors."""
+    if root.shape[1] >= len(root):
+        return leading_modes(root @ root.conj().T, least)
+    values, vectors = leading_modes(root.conj().T @ root, least)
+    return values, root @ vectors / np.sqrt(values)
+
+
 def is_single(dtype: DTypeLike) -> bool:
     """Return whether ``dtype`` is float32 or complex64."""
     return np.dtype(dtype).char in "fF"

@@ -5,7 +5,7 @@ import pytest
 
 import igops
 from igops.io import read_channels
-from igops.mimo.statistics.learning.paper import benchmark_beam_power
+from igops.mimo.learning.paper import benchmark_beam_power
 
 
 @pytest.fixture(scope="module")

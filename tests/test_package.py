@@ -129,6 +129,8 @@ def test_uplink_operator_has_a_column_for_each_positive_beam_power():
     [
         "array.PlanarArray",
         "clustered.clustered_channels",
+        "estimation.estimator.ChannelEstimate",
+        "estimation.estimator.ChannelEstimator",
         "estimator.ChannelEstimate",
         "estimator.ChannelEstimator",
         "learning.learn",
@@ -137,11 +139,14 @@ def test_uplink_operator_has_a_column_for_each_positive_beam_power():
         "multipath.Multipath",
         "srs.srs_pilots",
         "statistics.Statistics",
+        "statistics.learned.Statistics",
+        "statistics.learned.learn",
+        "tracking.tracker.Tracker",
         "uplink.Uplink",
     ],
 )
 def test_a_released_radio_name_imports_from_its_first_module(path):
-    module, name = path.split(".")
+    module, name = path.rsplit(".", 1)
     found, place = {}, f"igops.mimo.{module}"
     exec(f"from {place} import {name}; import {place}; by_attribute = {place}.{name}", found)
     assert found[name] is found["by_attribute"] is getattr(igops.mimo, name)

@@ -16,7 +16,7 @@ from igops.io import load_statistics, save_statistics
 from igops.io.inputs import open_input
 from igops.io.readers import open_source
 from igops.io.writers import check_writable
-from igops.mimo.statistics.learning.effort import learning_seconds
+from igops.mimo.learning.effort import learning_seconds
 
 
 def learn(

@@ -7,7 +7,7 @@ from typing import Any
 from igops.experiments.cases import Protocol
 from igops.experiments.methods import AUTO, BASELINES, Method
 from igops.mimo import Uplink
-from igops.mimo.statistics.learning.effort import learning_seconds
+from igops.mimo.learning.effort import learning_seconds
 
 
 def sweep_seconds(

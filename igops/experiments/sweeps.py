@@ -23,7 +23,7 @@ from igops.experiments.rows import Outcome, Row, pool
 from igops.experiments.scoring import Point, score
 from igops.experiments.sources import open_source
 from igops.mimo import Uplink
-from igops.mimo.statistics.learned import KINDS
+from igops.mimo.statistics import KINDS
 from igops.splits import Split
 
 Progress = Callable[[int, int], object]

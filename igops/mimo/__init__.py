@@ -5,13 +5,13 @@ from igops.mimo.channels.clustered import clustered_channels
 from igops.mimo.channels.metrics import nmse_db, normalized_errors
 from igops.mimo.channels.moving import moving_channels
 from igops.mimo.channels.multipath import Multipath
-from igops.mimo.estimation.estimator import ChannelEstimate, ChannelEstimator
+from igops.mimo.estimator import ChannelEstimate, ChannelEstimator
 from igops.mimo.statistics import Statistics, learn
 from igops.mimo.system.array import PlanarArray
 from igops.mimo.system.sounding import Sounding, SrsResource
 from igops.mimo.system.srs import srs_pilots
 from igops.mimo.system.uplink import Uplink
-from igops.mimo.tracking.tracker import Tracker
+from igops.mimo.tracker import Tracker
 
 former_paths.register()
 

@@ -5,7 +5,7 @@ import pytest
 
 import igops
 from igops.io import load_statistics, load_tracker, save_tracker
-from tests.mimo.tracking.road import INTERVAL, Road
+from tests.mimo.road import INTERVAL, Road
 
 FIXTURE = Path(__file__).parent / "fixtures" / "version-1-tracker.npz"
 

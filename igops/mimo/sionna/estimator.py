@@ -10,7 +10,7 @@ from sionna.phy.ofdm import BaseChannelEstimator
 from igops.arrays import Array, squared_magnitude
 from igops.checks import finite_array, variances
 from igops.errors import InputError
-from igops.mimo.estimation.estimator import ChannelEstimator
+from igops.mimo.estimator import ChannelEstimator
 from igops.mimo.receiver.messages import name_users, warn
 from igops.mimo.sionna.drift import seen_correlation
 from igops.mimo.sionna.layout import as_numpy, from_sionna, read_slot, sionna_indices, uplink_for

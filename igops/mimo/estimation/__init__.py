@@ -1,1 +1,0 @@
-"""One snapshot and statistics in; channels and their expected error out."""

@@ -1,0 +1,215 @@
+"""Channel estimates, and their expected error, from received pilots and learned statistics."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from igops.arrays import Array
+from igops.errors import InputError
+from igops.mimo.inference.batch import BatchEstimate, PreparedSolver, estimate_batch
+from igops.mimo.inference.diffuse import DiffusePart
+from igops.mimo.inference.estimate import ChannelEstimate
+from igops.mimo.inference.noise import NoiseMeter, measure_noise
+from igops.mimo.inference.reception import Reception
+from igops.mimo.inference.route import Options
+from igops.mimo.receiver.noise import LEAST_NOISE
+from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, one_variance
+from igops.mimo.statistics import Statistics, prior_of
+from igops.mimo.system.pilots import pilot_groups, pilot_matrix
+from igops.resources import require_memory
+from igops.solver.result import worst_result
+from igops.splits import Split
+
+_Kept = TypeVar("_Kept")
+_KEPT_SOLVERS = 8
+_MEASURED_SNAPSHOTS = 32
+_ERROR_DRAWS, _FEW_DRAWS = 16, 4
+
+
+class ChannelEstimator:
+    """The MMSE estimate of every user's channel under learned statistics.
+
+    Keep one for as long as the statistics hold: it reuses its prepared solvers.
+
+    Parameters
+    ----------
+    statistics
+        From ``learn``.
+    split
+        ``None`` takes the fastest route, ``"mmse"`` is the exact dense solve, and a ``Split`` or its name
+        runs that split.
+    damping, tol, max_iterations
+        As in ``Solver``. With ``tol`` left out, the iteration ends when more of it cannot change the NMSE.
+    plan_for
+        How many snapshots to prepare for. Left out, a costlier and quicker solver is prepared once enough
+        snapshots have come to repay it.
+    check
+        Give a ``ModelWarning`` when the data contradict the statistics.
+    adapt
+        Fit timing, antennas, noise and missing paths to each snapshot that the statistics do not explain. Without
+        it, and in the paper's model, the estimate is linear in the data.
+    """
+
+    def __init__(
+        self,
+        statistics: Statistics,
+        *,
+        split: str | Split | None = None,
+        damping: float | None = None,
+        tol: float | None = None,
+        max_iterations: int | None = None,
+        plan_for: int | None = None,
+        check: bool = True,
+        adapt: bool = True,
+    ) -> None:
+        if not isinstance(statistics, Statistics):
+            raise InputError(f"statistics must come from igops.learn, not be a {type(statistics).__name__}.")
+        self.statistics, self._check = statistics, check
+        self._options = Options(split, damping, tol, max_iterations, plan_for)
+        self._prior = prior_of(statistics)
+        self._meter = NoiseMeter(self._prior, statistics.uplink.pilots)
+        self._adapt = adapt and statistics.kind != "paper"
+        self._solvers: dict[tuple[float, bytes], PreparedSolver] = {}
+        self._grids: dict[bytes, DiffusePart] = {}
+        self._errors: dict[tuple[float, bytes, int], tuple[Array, Array, Array]] = {}
+
+    def __repr__(self) -> str:
+        return f"<ChannelEstimator for {self.statistics!r}>"
+
+    def estimate(
+        self,
+        received: Any,
+        *,
+        noise_variance: float | None = None,
+        pilots: Any = None,
+        callback: Callable[[Array], object] | None = None,
+    ) -> ChannelEstimate:
+        """Estimate the channels, on every subcarrier, sounded by that user or not.
+
+        Parameters
+        ----------
+        received
+            (snapshot, antenna, subcarrier), or one snapshot without its axis.
+        noise_variance
+            Per antenna and subcarrier. If left out, it is measured in ``received``.
+        pilots
+            (user, subcarrier) or (snapshot, user, subcarrier), if not the uplink's own.
+        callback
+            Called with the channels after each iteration, before any snapshot is adapted to.
+        """
+        uplink = self.statistics.uplink
+        recording = SnapshotReader(uplink, "received", received, pilots)
+        values = recording.read(0, recording.snapshots)
+        require_memory(values.nbytes * uplink.users, "The channels", "Pass fewer snapshots at a time.")
+        sent = heard_pilots(values, recording.pilots)
+        if not np.all(sounded := sent.any(axis=-2, keepdims=True)):
+            values = values * sounded
+        if noise_variance is None:
+            noise = self._measure(values, sent)
+            # Steps of 0.25 dB cost no accuracy, and let the chunks of a recording share a solver.
+            unit = self._prior.user_power.mean()
+            solved_at = float(unit * 10 ** (np.round(40 * np.log10(noise / unit)) / 40)) if noise else 0.0
+        else:
+            noise = solved_at = one_variance(noise_variance, allow_zero=True)
+
+        if callback is not None and len(pilot_groups(recording.pilots, 1)) > 1:
+            raise InputError("callback needs the same pilots in every snapshot. Pass one snapshot at a time.")
+        axis, groups = 0 if recording.single else slice(None), pilot_groups(sent, len(values))
+        report = None if callback is None or len(groups) > 1 else lambda channels: callback(channels[axis])
+        channels = np.empty((len(values) if len(groups) > 1 else 0, uplink.users, *values.shape[1:]), values.dtype)
+        batches: list[BatchEstimate] = []
+        warned = False
+        for chosen, own in groups:
+            if len(groups) <= _KEPT_SOLVERS:
+                solver = self._solver(solved_at, own)
+            else:  # it would be forgotten before its next use
+                solver = self._prepare(solved_at, own, replace(self._options, plan_for=len(chosen)))
+            some = values if len(groups) == 1 else values[chosen]
+            options = self._options if self._adapt else None
+            found, batch = estimate_batch(solver, some, options, report, told=noise_variance is not None)
+            if self._check and not warned and own.any() and (batch.adapted or not batches):
+                warned = batch.warn(solver, some, found)
+            if len(groups) == 1:
+                channels = found
+            else:
+                channels[chosen] = found
+            batches.append(batch)
+
+        if noise_variance is None:  # a fault that has been weighted out may have raised the first measure
+            levels = np.concatenate(
+                [batch.noise for batch, (_, own) in zip(batches, groups, strict=True) if own.any()] or [np.zeros(1)]
+            )
+            noise = float(levels.mean()) if levels.mean() < 0.9 * noise else noise
+        worst = worst_result(batch.result for batch in batches)
+        method = next(batch.method for batch in batches if batch.result is worst)
+        expected = partial(self._expected_errors, solved_at, groups, batches, axis)
+        return ChannelEstimate(channels[axis], noise, worst.converged, worst.iterations, worst.status, method, expected)
+
+    def expected_error(self, noise_variance: float, *, pilots: Any = None) -> Array:
+        """Return each user's expected squared error over its mean power, (user,), unexplained power included.
+
+        This is for a snapshot that fits the statistics. ``ChannelEstimate.expected_error`` is for the one at hand.
+        """
+        _, frequency, lost = self._error_profiles(noise_variance, pilots)
+        power, error = self._prior.user_power, frequency.mean(axis=1) + lost
+        return np.divide(error, power, out=np.ones_like(power), where=power > 0)
+
+    def error_variance(self, noise_variance: float, *, pilots: Any = None) -> Array:
+        """Return the expected squared error of each entry of an estimate, (user, antenna, subcarrier)."""
+        space, frequency, lost = self._error_profiles(noise_variance, pilots)
+        return space[:, :, None] * frequency[:, None, :] + lost[:, None, None]
+
+    def _measure(self, values: Array, pilots: Array) -> float:
+        step = -(-len(values) // _MEASURED_SNAPSHOTS)
+        if pilots.ndim == 2 and np.array_equal(pilots, self.statistics.uplink.pilots):
+            return self._meter.measure(values[::step])
+        if pilots.ndim == 2:
+            return measure_noise(self._prior, values[::step], pilots)
+        chosen = np.flatnonzero(pilots.any(axis=(1, 2)))[::step]
+        return measure_noise(self._prior, values[chosen], pilots[chosen])
+
+    def _solver(self, noise: float, pilots: Array) -> PreparedSolver:
+        key = noise, pilots.tobytes()
+        solver = self._solvers.pop(key, None) or self._prepare(noise, pilots, self._options)
+        return _remember(self._solvers, key, solver)
+
+    def _prepare(self, noise: float, pilots: Array, options: Options) -> PreparedSolver:
+        prior, key = self._prior, pilots.tobytes()
+        grid = self._grids.pop(key, None) or DiffusePart.empty(prior, pilots)
+        _remember(self._grids, key, grid)
+        noise = max(noise, LEAST_NOISE * prior.received_power(pilots if pilots.any() else prior.uplink.pilots))
+        reception = Reception.ordinary(prior, pilots, noise, grid)
+        return PreparedSolver(reception, options, literal=self.statistics.kind == "paper")
+
+    def _expected_errors(
+        self, noise: float, groups: list[tuple[Array, Array]], batches: list[BatchEstimate], axis: int | slice
+    ) -> Array:
+        result = np.empty((sum(len(chosen) for chosen, _ in groups), self._prior.uplink.users))
+        draws = _ERROR_DRAWS if len(groups) <= _KEPT_SOLVERS else _FEW_DRAWS
+        for (chosen, pilots), batch in zip(groups, batches, strict=True):
+            result[chosen] = batch.expected_error(partial(self._profiles, noise, pilots, draws))
+        return result[axis]
+
+    def _error_profiles(self, noise_variance: float, pilots: Any) -> tuple[Array, Array, Array]:
+        own = self.statistics.uplink.pilots
+        sent = own if pilots is None else pilot_matrix(pilots, own.shape)
+        return self._profiles(one_variance(noise_variance, allow_zero=True), sent, _ERROR_DRAWS)
+
+    def _profiles(self, noise: float, pilots: Array, draws: int) -> tuple[Array, Array, Array]:
+        key = noise, pilots.tobytes(), draws
+        # A solver of its own, so that asking leaves later estimates as they would have been.
+        found = self._errors.pop(key, None) or self._prepare(noise, pilots, Options(plan_for=draws)).error_profiles(
+            draws
+        )
+        return _remember(self._errors, key, found)
+
+
+def _remember(cache: dict[Any, _Kept], key: Any, value: _Kept) -> _Kept:
+    """Put a value last in a cache, and forget the oldest."""
+    cache[key] = value
+    if len(cache) > _KEPT_SOLVERS:
+        del cache[next(iter(cache))]
+    return value

@@ -1,0 +1,94 @@
+"""What a fit to whitened data says of the gains themselves, where the noise may be louder in some directions."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from igops.arrays import Array, squared_magnitude
+from igops.mimo.inference.joint import GainPrior, JointFit
+from igops.mimo.model.memory import LoudNoise
+from igops.mimo.model.paths import Paths, from_modes, in_modes
+from igops.mimo.receiver.noise import NoiseShape
+
+
+@dataclass(frozen=True, eq=False)
+class Beliefs:
+    """The first three are (path, antenna). ``clean`` and ``sample`` are what the snapshot alone says of each gain."""
+
+    gains: Array  # the posterior mean
+    clean: Array  # with white noise
+    sample: Array  # unbiased, with noise that is ``loud``
+    variance: Array  # (path,), of an entry of that white noise
+    loud: LoudNoise
+    noise: NoiseShape | None = None  # if it was not white
+
+    @classmethod
+    def none(cls, antennas: int) -> "Beliefs":
+        """Return those of no path."""
+        gains = np.zeros((0, antennas), np.complex64)
+        return cls(gains, gains, gains, np.zeros(0), LoudNoise.none(0, antennas))
+
+    @classmethod
+    def of(cls, fit: JointFit, noise: NoiseShape, paths: list[Paths], priors: list[GainPrior]) -> "Beliefs":
+        """Return those of a fit under the members' whitened ``priors``."""
+        plain = cls(fit.gains, fit.sample, fit.sample, fit.noise, LoudNoise.none(*fit.gains.shape))
+        if noise.antennas is None:
+            return plain
+        plain, (loudness, axes), variance = replace(plain, noise=noise), noise.spectrum, fit.noise[:, None]
+        whitened = fit.in_modes + plain._quieter(fit, fit.gains - fit.in_modes)
+        gains, left, axes = plain._coloured(whitened), fit.sample - whitened, axes[:, loudness > 1.001]
+        # A sample is unbiased only with the noise as loud as it was. A weak path would take that for a mode.
+        power, loudness = squared_magnitude(gains).mean(axis=1, keepdims=True), loudness[loudness > 1.001]
+        kept = np.maximum(np.sqrt(loudness) * power / (power + variance * loudness), 1)  # (path, direction)
+        sample = gains + left + (left @ axes.conj() * (kept - 1)) @ axes.T
+        clean = gains + left + _unheard(paths, np.concatenate([prior.modes for prior in priors]), variance, left)
+        gains, clean, sample, directions = (np.ascontiguousarray(a, "F") for a in (gains, clean, sample, axes.T))
+        return cls(gains, clean, sample, fit.noise, LoudNoise(directions, np.ascontiguousarray(kept**2 - 1)), noise)
+
+    def energy(self, own: slice) -> float:
+        """Return the squared norm of some paths' gains."""
+        return float(np.vdot(self.gains[own], self.gains[own]).real)
+
+    def drawn_errors(self, fit: JointFit, rng: np.random.Generator) -> Array:
+        """Return a few (draw, path, antenna) errors of the gains, as the prior has them."""
+        truth, modes, rest = fit.draws(rng, None if self.noise is None else self.noise.whitener)
+        return self._coloured(truth - modes - self._quieter(fit, rest))
+
+    def _quieter(self, fit: JointFit, rest: Array) -> Array:
+        """Mend estimates of the white parts, which the fit took to be as loud in a direction as the noise is there."""
+        if self.noise is None:
+            return rest
+        (loudness, axes), white, variance = self.noise.spectrum, fit.white[:, None], self.variance[:, None]
+        return np.asarray((rest @ axes.conj() * (white + variance) / (white + variance * loudness)) @ axes.T)
+
+    def _coloured(self, gains: Array) -> Array:
+        noise = self.noise
+        return gains if noise is None or noise.antennas is None else gains @ (noise.antennas @ noise.whitener).T
+
+    def mislearned(self, paths: Paths, own: slice) -> float:
+        """Return the squared error that loud noise has put into the paths themselves, which no residual shows.
+
+        One antenna's noise averages out of the modes over time. Another cell's lasts, and passes for part of a path.
+        """
+        if self.noise is None:
+            return 0.0
+        loudness, axes = self.noise.spectrum
+        loudness, axes, antennas = loudness[loudness > 1.001], axes[:, loudness > 1.001], len(axes)
+        noise = np.outer(self.variance[own], loudness - 1)  # (path, direction)
+        real = paths.sure_power / (paths.sure_power + self.variance[own, None])
+        inside = np.einsum("pm,pmd->pd", real, squared_magnitude(paths.modes @ axes.conj()))
+        lasting = noise * inside**2 * (1 - squared_magnitude(axes).max(axis=0))
+        heard = squared_magnitude(self.gains[own] @ axes.conj())
+        fading, power = (noise * paths.inexperience[:, None])[:, None], paths.sure_power[:, :, None] / antennas
+        return float(sum(np.sum(a * b / (a + b + 1e-300)) for a, b in ((lasting, heard), (fading, power))))
+
+
+def _unheard(paths: list[Paths], whitened: Array, variance: Array, left: Array) -> Array:
+    """Return what whitening took from the news of the modes. Without it they would learn their own forecasts."""
+    modes, left = np.concatenate([own.modes for own in paths]), left.astype(np.complex64)
+    power = np.vstack([own.sure_power for own in paths]) / variance
+    root = np.sqrt(power)
+    gram = (whitened.conj() @ whitened.mT) * (root[:, :, None] * root[:, None]) + np.eye(power.shape[1])
+    joint = np.linalg.solve(gram, (root * in_modes(whitened, left))[:, :, None])[..., 0]
+    news = root * joint - power / (1 + power) * in_modes(modes, left)
+    return np.asarray(from_modes(modes, news.astype(np.complex64), 1 + 0j))

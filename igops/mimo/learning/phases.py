@@ -1,0 +1,55 @@
+"""Whether a user's phase is new in each snapshot, as it is where the user's oscillator does not run on."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from igops.arrays import Array, squared_magnitude
+from igops.mimo.model.doppler import BINS
+from igops.mimo.model.track import Track
+
+_LEAST_STEPS = 4
+_ERRATIC, _STEADY = 1.5, 1.15  # how much better a phase for each snapshot must fit, to take it up and to keep it
+
+
+def with_phase_rule(track: Track) -> Track:
+    """Return the track, with its past gains turned to match if the verdict on its phase has changed.
+
+    Doppler turns each path by about the same angle in each step. A new phase turns all paths by one random angle.
+    """
+    paths, gaps = track.paths, np.diff(track.times)
+    raw = track.memory.values[:, :, :4] * track.phases[:, None]
+    steps = np.einsum("ptm,ptm->pt", raw[:, 1:], raw[:, :-1].conj())
+    usual = np.sort(gaps)[len(gaps) // 2]
+    even = steps.any(axis=0) & (np.abs(gaps - usual) < 0.05 * gaps)
+    if even.sum() < _LEAST_STEPS:
+        return track
+    common = np.exp(1j * np.angle(steps[squared_magnitude(steps).sum(axis=1).argmax()]))
+    for _ in range(2):
+        common = np.exp(1j * np.angle((steps[:, even] @ common[even].conj()).conj() @ steps))
+    turned, plain = (np.abs(steps[:, even] @ turn[even]).sum() for turn in (common.conj(), np.ones(len(gaps))))
+    erratic = bool(turned > (_STEADY if track.erratic else _ERRATIC) * plain)
+    erratic &= bool(track.erratic or turned > 0.6 * np.abs(steps[:, even]).sum())
+    if erratic == track.erratic:
+        if not erratic:
+            return track
+        return _centred(track, (steps * track.phases[1:].conj() * track.phases[:-1])[:, even], usual)
+    phases = np.cumprod(np.r_[1, common]) if erratic else np.ones(len(track.times), complex)
+    flat = np.full_like(paths.spectrum, 1 / BINS)
+    paths = replace(paths, spectrum=flat, chirp=0 * paths.chirp, surprise=0 * paths.surprise)
+    leftover = replace(track.leftover, mean=0 * track.leftover.mean, depth=0 * track.leftover.depth)
+    return _with_phases(replace(track, paths=paths, leftover=leftover, erratic=erratic), phases)
+
+
+def _centred(track: Track, steps: Array, gap: float) -> Track:
+    """Take out the Doppler shift that (path, step) products share, which an erratic phase leaves undetermined."""
+    if abs(steps.sum()) < 0.5 * np.abs(steps).sum():
+        return track
+    paths, rate = track.paths, np.angle(steps.sum()) / gap
+    paths = replace(paths, spectrum=np.roll(paths.spectrum, -round(rate * BINS / (2 * np.pi)), axis=1))
+    return _with_phases(replace(track, paths=paths), track.phases * np.exp(1j * rate * (track.times - track.times[-1])))
+
+
+def _with_phases(track: Track, phases: Array) -> Track:
+    memory, turn = track.memory, (track.phases / phases).astype(np.complex64)[:, None]
+    return replace(track, memory=replace(memory, gains=memory.gains * turn, values=memory.values * turn), phases=phases)

@@ -1,0 +1,86 @@
+"""Learning from pilots on a band that resolves the paths: follow them through the snapshots, as the tracker does.
+
+Its cost grows in step with the band, the antennas and the users. Fitting stretches of delay by their likelihood, as
+``separation`` does, costs far more here. It is more accurate for users who stand still, and less for those who move.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from igops import progress
+from igops.arrays import Array, squared_magnitude
+from igops.mimo.inference.hearing import mean_powers
+from igops.mimo.inference.route import Options
+from igops.mimo.learning.findings import Findings
+from igops.mimo.learning.snapshot import Setting
+from igops.mimo.learning.stream import State, Stream
+from igops.mimo.model.exchange import as_prior
+from igops.mimo.model.prior import Prior
+from igops.mimo.model.track import Track, wander
+from igops.mimo.receiver.messages import warn
+from igops.mimo.receiver.snapshots import heard_pilots
+from igops.mimo.system.array import PlanarArray
+from igops.mimo.system.delays import Band
+from igops.mimo.system.uplink import Uplink
+from igops.threads import in_parallel
+
+_LEAST_PATHS = 90  # resolutions in a cyclic prefix
+_LEAST_SIZE = 5000  # those times the antennas, under which the likelihood takes seconds for a user
+_INTERVAL = 5e-3  # seconds, taken to lie between snapshots
+_MIRRORED = 0.95  # of the power, whose mirror image must lie in the modes
+_LOOKED_BACK = 10  # snapshots, over which the drift of a delay is measured
+
+
+def is_wide(uplink: Uplink, pilots: Array) -> bool:
+    """Say whether to follow paths under these pilots. Those that change can part late paths, which this cannot."""
+    if pilots.ndim == 3:
+        return False
+    bands = (Band.of(uplink, np.flatnonzero(pilot)) for pilot in pilots if pilot.any())
+    return all(uplink.taps / band.resolution > max(_LEAST_PATHS, _LEAST_SIZE / uplink.antennas) for band in bands)
+
+
+def follow_paths(uplink: Uplink, received: Array, pilots: Array) -> tuple[Prior, float]:
+    """Return the prior and the noise variance of (snapshot, antenna, subcarrier) data."""
+    stream, findings, steps = Stream(uplink), Findings(uplink), wander(uplink, _INTERVAL)
+    state, levels = State([Track.empty(uplink)] * uplink.users, {}), []
+    earlier = [np.zeros(0)] * uplink.users
+    for index, snapshot in enumerate(received):
+        power = mean_powers(values := np.require(snapshot, requirements=["C", "W", "A"]))[0]
+        groups = stream.groups(pilots if power.all() else heard_pilots(power[None, None], pilots))
+        step = stream.step(state, values, power, groups, Setting(float(index), steps, Options()))
+        state = State(step.tracks, step.noise, step.unit, snapshots=index + 1)
+        levels.append(stream.noise_variance(state))
+        if index == len(received) - 1 and (late := findings.of_late(step)):
+            warn(late)
+        del step  # which holds the tracks before these
+        if index == max(len(received) - 1 - _LOOKED_BACK, 0):
+            earlier = [track.paths.delay for track in state.tracks]
+        progress.advance((index + 1) / len(received))
+    reach = Band.of(uplink).resolution / 2
+    drift = [
+        np.abs(track.paths.delay[:, None] - before).min(axis=1, initial=reach)
+        for track, before in zip(state.tracks, earlier, strict=True)
+    ]
+    tracks = in_parallel(partial(_polished, uplink.array), state.tracks, large=True)
+    return as_prior(uplink, tracks, state.unit, drift), float(np.median(levels))
+
+
+def _polished(array: PlanarArray, track: Track) -> Track:
+    """Return the track with settled modes. Its memory is used up.
+
+    On a calibrated array a plane wave is its own mirror image, conjugated. Where the modes bear that out, the images
+    count as a second set of snapshots.
+    """
+    paths, memory = track.paths, track.memory
+    mirror = np.arange(array.antennas).reshape(array.polarizations, -1)[:, ::-1].ravel()
+    power = paths.sure_power
+    held = squared_magnitude(paths.modes[..., mirror] @ paths.modes.mT) @ (power > 0)[:, :, None]
+    if np.sum(power * held[..., 0]) > _MIRRORED * power.sum():
+        for covariance in memory.covariance:  # in place, since on a large array these are most of the memory
+            covariance[:] = (covariance + covariance.T[np.ix_(mirror, mirror)]) / 2
+        paths = replace(paths, evidence=paths.evidence * np.sqrt(2))
+    for _ in range(2):
+        paths = paths.with_modes(memory, array.shape, np.ones(len(paths), bool))
+    return replace(track, paths=paths)

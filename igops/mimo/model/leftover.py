@@ -1,0 +1,230 @@
+"""What a user's paths leave over at each delay: where new paths are found, and steady ones too weak to follow."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import scipy.special
+
+from igops.arrays import Array
+from igops.compiling import brief, compiled, helper
+from igops.mimo.model.layout import STEPS, Group, delay_grid
+from igops.mimo.model.steering import Profile
+from igops.mimo.system.delays import near
+from igops.mimo.system.uplink import Uplink
+from igops.operators.kernels.gridding import WIDTH, interpolated, locate, unit_phase
+from igops.operators.kernels.lanes import LANES, add_times, conjugate, dot, load, store, times, zero
+from igops.operators.kernels.small_matrices import put, taken
+
+_FALSE_PATHS = 0.02  # the share of new paths that may be noise
+_CLOSEST = 0.3  # resolutions, between a new path and another
+_POWER_DEPTH, _MEAN_DEPTH = 24, 100  # snapshots, over which the two averages fade
+_FALSE_STEADY = 0.01  # the chance that noise passes for a steady gain, which then does little harm
+
+
+@dataclass(frozen=True, eq=False)
+class Leftover:
+    """Running averages on the grid of delays."""
+
+    excess: Array  # (step,): the power, less the noise's, over the noise's
+    mean: Array  # (step, register, 2 · LANES): the gain, without the user's phase, with an antenna in each lane
+    depth: Array  # (step,): the number of snapshots in them
+    origin: float = 0.0  # the delay of step 0, which follows the user's timing
+
+    @classmethod
+    def empty(cls, uplink: Uplink) -> "Leftover":
+        """Return that of no snapshot."""
+        steps = len(delay_grid(uplink))
+        return cls(np.zeros(steps), in_lanes(np.zeros((uplink.antennas, steps), np.complex64)), np.zeros(steps))
+
+
+def in_lanes(gains: Array) -> Array:
+    """Return (antenna, step) gains in the form of ``Leftover.mean``."""
+    padded = np.zeros((gains.shape[1], -(-len(gains) // LANES), LANES), np.complex64)
+    padded.reshape(len(padded), -1)[:, : len(gains)] = gains.T
+    return np.concatenate([padded.real, padded.imag], axis=2)
+
+
+def out_of_lanes(mean: Array, antennas: int) -> Array:
+    """Undo ``in_lanes``."""
+    return np.asarray((mean[..., :LANES] + 1j * mean[..., LANES:]).reshape(len(mean), -1)[:, :antennas].T)
+
+
+@cache
+def _steady_limit(antennas: int) -> float:
+    return float(scipy.special.gammainccinv(antennas, _FALSE_STEADY) / antennas)
+
+
+class Look:
+    """A member's leftover with one more residual, whose noise is white and has the variance ``level``.
+
+    The member has moved by ``shift`` taps.
+    """
+
+    def __init__(self, old: Leftover, group: Group, member: int, shift: float, residual: Profile, level: float) -> None:
+        self._old, self._moved, grid = old, round((old.origin + shift) * STEPS), delay_grid(group.uplink)
+        self._origin, self._resolution = old.origin + shift - self._moved / STEPS, group.resolution[member]
+        start, stop = (math.ceil((edge - self._origin) * STEPS) for edge in group.windows[member])
+        start, stop = max(start - 1, grid.start), min(stop + 1, grid.stop)  # a peak needs both neighbours
+        self._first, self._delays = start - grid.start, np.arange(start, stop) / STEPS + self._origin
+        self._antennas, self._gridding = residual.antennas, residual.waves.gridding
+        energy = residual.waves.energy[member]
+        self._free = group.ends_freely(member)
+        self.floor = float(level / energy)
+        """The variance that noise gives an entry of a gain."""
+        self._grid, self._lag, scale = residual.of(member)
+        self._scale = scale / energy
+        power = self._gridding.power(self._grid, self._delays + self._lag)
+        unit = abs(self._scale) ** 2 / (self._antennas * self.floor)
+        self._now, self._excess, self._depth, self.highest = _averaged(
+            power, unit, old.excess, old.depth, self._first - self._moved
+        )
+        """The highest power at a delay, where noise gives 1."""
+
+    def peaks(self, known: Array, least: float, *, lasting: bool) -> tuple[Array, Array]:
+        """Return the delay and the power, over the noise's, of each peak that is beyond chance and not ``known``.
+
+        A peak of this snapshot must pass ``least``. With ``lasting``, those of recent snapshots count too.
+        """
+        own = self._delays, self._now, self._excess, self._depth, self._antennas, self._resolution
+        return _peaks(*own, known, float(least), lasting, self._free)
+
+    def settle(self, factor: Array, fresh: Array) -> tuple[Leftover, Array, Array, float]:
+        """Take the snapshot into the averages, which start anew around the delays of ``fresh`` paths.
+
+        The member has the (antenna,) ``factor`` in it. Also return the (path,) delays and (path, antenna) gains that
+        the mean shows, as they are now, and the squared norm of the gains that neither those nor the paths hold.
+        """
+        seen = self._grid, self._gridding.layout, self._lag, self._scale, factor
+        own = self._delays, self._excess, self._depth, self._old.mean, self._first, self._moved
+        sizes = self.floor, STEPS * self._resolution, _steady_limit(self._antennas)
+        *averages, delays, gains, missing = _settled(*seen, *own, fresh, *sizes)
+        return Leftover(averages[0], averages[1], averages[2], self._origin), delays, gains, missing
+
+    def beside(self, delays: Array) -> float:
+        """Return the squared norm that is left near some delays, less the noise's, as that of gains."""
+        close = near(self._delays, delays, self._resolution)
+        return float(self._excess[close].sum() * self._antennas * self.floor / (STEPS * self._resolution))
+
+
+@brief
+def vertex(values: Array, peak: int) -> float:
+    """Return where a parabola through a peak and its neighbours has its top, in steps from the peak."""
+    before, at, after = values[max(peak - 1, 0)], values[peak], values[min(peak + 1, len(values) - 1)]
+    return min(max((before - after) / (2 * min(before - 2 * at + after, -1e-300)), -0.5), 0.5)
+
+
+@brief
+def _averaged(power: Array, unit: float, excess: Array, depth: Array, first: int) -> tuple[Array, Array, Array, float]:
+    now, mean, count, highest = np.empty(len(power)), np.empty(len(power)), np.empty(len(power)), 0.0
+    for k in range(len(power)):
+        known = 0 <= first + k < len(depth)
+        before = excess[first + k] if known else 0.0
+        now[k], count[k] = power[k] * unit - 1, min(depth[first + k] + 1, _MEAN_DEPTH) if known else 1.0
+        mean[k], highest = before + (now[k] - before) / min(count[k], _POWER_DEPTH), max(highest, now[k] + 1)
+    return now, mean, count, highest
+
+
+@helper
+def _chance(excess: float, samples: float) -> float:
+    """Return the chance that noise has so much power, by Wilson and Hilferty's cube root."""
+    deviations = (max(1 + excess, 0) ** (1 / 3) - 1 + 1 / (9 * samples)) * 3 * math.sqrt(samples)
+    return math.erfc(deviations / math.sqrt(2)) / 2
+
+
+@brief
+def _peaks(
+    delays: Array,
+    now: Array,
+    excess: Array,
+    depth: Array,
+    antennas: int,
+    resolution: float,
+    known: Array,
+    least: float,
+    lasting: bool,
+    free: bool,
+) -> tuple[Array, Array]:
+    """Benjamini and Hochberg's test, on peaks that are no sidelobes of others. A ``free`` end counts as one."""
+    steps, found, order = len(delays), 0, np.empty(len(delays), np.int64)
+    places, powers, cells = np.empty(2 * steps), np.empty(2 * steps), 2 * steps / (STEPS * resolution)
+    for recent in range(1 + lasting):
+        power, count, passed = excess if recent else now, 0, 0
+        for k in range(1, steps - 1):
+            samples = antennas * (min(depth[k], _POWER_DEPTH) if recent else 1)
+            after = 0.0 if free and k == steps - 2 else max(power[k + 1], 0)
+            if power[k] >= power[k - 1] and power[k] > after and power[k] ** 2 * samples > 3:
+                at, count = count, count + 1
+                while at and power[order[at - 1]] < power[k]:
+                    order[at], at = order[at - 1], at - 1
+                order[at] = k
+        for rank in range(count):
+            samples = antennas * (min(depth[order[rank]], _POWER_DEPTH) if recent else 1)
+            if _chance(power[order[rank]], samples) < _FALSE_PATHS * (1 + rank) / cells:
+                passed = rank + 1
+        for peak in order[:passed]:
+            delay, bar, nearest = delays[peak] + vertex(power, peak) / STEPS, 0.0 if recent else least, math.inf
+            for k in range(len(known) + found):
+                nearest = min(nearest, abs(delay - (known[k] if k < len(known) else places[k - len(known)])))
+            for other in order[:count]:
+                bar = max(bar, 0.4 * power[other] / max(abs(delays[other] - delay) / resolution, 1) ** 2)
+            if nearest > _CLOSEST * resolution and power[peak] > bar:
+                places[found], powers[found], found = delay, power[peak], found + 1
+    return places[:found], powers[:found]
+
+
+@compiled
+def _settled(
+    grid: Array,
+    layout: tuple,
+    lag: float,
+    scale: complex,
+    factor: Array,
+    delays: Array,
+    excess: Array,
+    depth: Array,
+    old: Array,
+    first: int,
+    moved: int,
+    fresh: Array,
+    floor: float,
+    cell: float,
+    limit: float,
+) -> tuple[Array, Array, Array, Array, Array, float]:
+    steps, tiles, antennas, weights = len(old), len(grid), len(factor), np.empty(WIDTH, np.float32)
+    new_excess, mean, new_depth = np.zeros(steps), np.empty_like(old), np.zeros(steps)
+    undo, share = np.zeros((tiles + 1, 2 * LANES), np.float32), np.zeros(len(delays))
+    for a in range(antennas):
+        put(undo, a // LANES, a % LANES, scale / factor[a])
+    undo[tiles, :LANES] = 1
+    count, missing = 0, 0.0
+    for k in range(len(delays)):
+        at, before, total = locate(layout, delays[k] + lag, weights), first + k - moved, zero(grid)
+        turn, keep = unit_phase(layout[1] * (delays[k] + lag)) * (1 / depth[k]), 1 - 1 / depth[k]
+        for tile in range(tiles):
+            value = times(interpolated(grid, tile, layout[2], at, weights) * turn, load(undo, tile))
+            if keep > 0:
+                value = value + load(old, before * tiles + tile) * keep
+            store(mean, (first + k) * tiles + tile, value)
+            total = add_times(total, conjugate(value), value)
+        size = dot(total, load(undo, tiles)).real
+        ratio = size / antennas * depth[k] / (floor * max(1 + excess[k], 1))
+        if ratio > limit:
+            share[k], count = (1 - 1 / ratio) / cell, count + 1
+            missing -= size * share[k] ** 2 * cell
+        if excess[k] > 2 / math.sqrt(antennas * min(depth[k], _POWER_DEPTH)):
+            missing += excess[k] * antennas * floor / cell
+        new_excess[first + k], new_depth[first + k] = excess[k], depth[k]
+        for delay in fresh:
+            if abs(delays[k] - delay) <= 1.5 * cell / STEPS:
+                new_excess[first + k] = new_depth[first + k] = 0
+    places, gains, count = np.empty(count), np.empty((count, antennas), np.complex64), 0
+    for step in range(steps):
+        if 0 <= step - first < len(delays) and share[step - first]:
+            for a in range(antennas):
+                gains[count, a] = taken(mean[step], a // LANES, a % LANES) * share[step - first] * factor[a]
+            places[count], count = delays[step - first], count + 1
+        for tile in range(tiles if new_depth[step] == 0 else 0):
+            store(mean, step * tiles + tile, zero(mean))
+    return new_excess, mean, new_depth, places, gains, max(missing, 0.0)

@@ -1,1 +1,0 @@
-"""Users as paths, followed from one snapshot to the next. The tracker and learning on a wide band share this."""

@@ -1,1 +1,0 @@
-"""Channels of moving users, from pilots alone: predict, estimate, update."""
