@@ -44,7 +44,8 @@ class Opaque(Operator):
         self._label = f"The {operator.shape[0]}×{operator.shape[1]} {type(operator).__name__.lstrip('_')}"
         declared = np.dtype(getattr(operator, "dtype", None) or float)
         super().__init__(operator.shape, float_type(single=is_single(declared), real=declared.kind != "c"))
-        self.dims, self.dimsd = getattr(operator, "dims", self.dims), getattr(operator, "dimsd", self.dimsd)
+        self.dims = tuple(map(int, np.ravel(getattr(operator, "dims", self.dims))))
+        self.dimsd = getattr(operator, "dimsd", self.dimsd)
         self._test(declared.kind == "c", check_adjoint)
         self._squared_norms = None if column_norms is None else self._checked_norms(column_norms) ** 2
         self.probed = column_norms is None

@@ -23,7 +23,8 @@ class Axis:
     @classmethod
     def of(cls, operator: Any, name: str, size: int) -> "Axis":
         """Return the "row" or the "column" axis of a caller's operator."""
-        shape = tuple(map(int, getattr(operator, "dimsd" if name == "row" else "dims", None) or (size,)))
+        # pylops' apply_columns leaves a bare number in dims.
+        shape = tuple(map(int, np.ravel(getattr(operator, "dimsd" if name == "row" else "dims", None) or size)))
         return cls(name, size, shape if math.prod(shape) == size else (size,))
 
     def is_shaped(self, values: Any) -> bool:
