@@ -14,18 +14,18 @@ from igops.errors import InputError
 from igops.mimo.inference.estimate import ChannelEstimate
 from igops.mimo.inference.hearing import mean_powers
 from igops.mimo.inference.route import Options
-from igops.mimo.learning.findings import Findings
+from igops.mimo.learning.alarms import Alarms
+from igops.mimo.learning.group_update import GroupUpdate, Setting
+from igops.mimo.learning.hop_boundaries import HopBoundaries
 from igops.mimo.learning.hops import Hops
-from igops.mimo.learning.seams import Seams
-from igops.mimo.learning.sighting import Outcome
-from igops.mimo.learning.snapshot import GroupEstimate, Setting
 from igops.mimo.learning.state import state_from_arrays, state_to_arrays
 from igops.mimo.learning.stream import State, Stream
+from igops.mimo.learning.user_update import UpdatedUser
 from igops.mimo.model.exchange import as_prior, as_tracks
 from igops.mimo.model.prediction import Prediction, predict
 from igops.mimo.model.prior import Prior
 from igops.mimo.model.readout import Readout, chosen_tones
-from igops.mimo.model.track import Track, wander
+from igops.mimo.model.track import Track, process_noise
 from igops.mimo.receiver.messages import warn
 from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots
 from igops.mimo.statistics import COLUMNS_PER_USER, Statistics, prior_of
@@ -78,8 +78,8 @@ class Tracker:
         self._state = (
             State([Track.empty(uplink)] * uplink.users, {}) if statistics is None else _start(uplink, statistics)
         )
-        self._findings, build = Findings(uplink), partial(_part_tracker, split)
-        self._hops = Hops(uplink, self._readout.tones, self.snapshot_interval, build, Seams.empty(uplink.users))
+        self._alarms, build = Alarms(uplink), partial(_part_tracker, split)
+        self._hops = Hops(uplink, self._readout.tones, self.snapshot_interval, build, HopBoundaries.empty(uplink.users))
 
     @property
     def snapshots(self) -> int:
@@ -125,10 +125,10 @@ class Tracker:
             sent[np.concatenate([users for users, _ in narrow])] = 0
         sent = sent if power.all() else heard_pilots(power[None, None], sent)
         first, channels = old.first if old.snapshots else time, self._readout.target(values.dtype, out)
-        setting = Setting((time - first) / self.snapshot_interval, self._wander, self._options)
+        setting = Setting((time - first) / self.snapshot_interval, self._process_noise, self._options)
         groups, errors = self._stream.groups(sent), np.ones(self.uplink.users)
 
-        def deliver(user: int, outcome: Outcome, unit: float) -> None:
+        def deliver(user: int, outcome: UpdatedUser, unit: float) -> None:
             self._readout.write(outcome.delay, outcome.gains, unit, channels[user])
 
         hops, parts = self._hops.stepped(narrow, values, declared, time) if narrow else (self._hops, {})
@@ -136,7 +136,7 @@ class Tracker:
             step = self._stream.step(old, values, power, groups, setting, deliver)
             silent = sorted(set(range(len(errors))).difference(*(group.users.tolist() for group in groups)))
             errors[silent] = self._foresee(silent, setting.time, step.unit, channels)
-            for message in self._findings.messages(values, sent, old, step):
+            for message in self._alarms.messages(values, sent, old, step):
                 warn(message)
         double = values.dtype == np.complex128
         self._state = State(step.tracks, step.noise, step.unit, first, time, old.snapshots + 1, double)
@@ -200,18 +200,18 @@ class Tracker:
         self._state, self._hops = state_from_arrays(self.uplink, arrays), self._hops.from_arrays(arrays)
 
     def _set_interval(self, seconds: float) -> None:
-        self.snapshot_interval, self._wander = seconds, wander(self.uplink, seconds)
+        self.snapshot_interval, self._process_noise = seconds, process_noise(self.uplink, seconds)
 
     def _predicted(self, user: int, time: float, factor: complex | None) -> Prediction:
         moment = (time - self._state.first) / self.snapshot_interval
-        return predict(self._state.tracks[user], moment, self._wander, self._slope, factor)
+        return predict(self._state.tracks[user], moment, self._process_noise, self._slope, factor)
 
     def _with_parts(self) -> list["Tracker"]:
         return [self, *(part.tracker for part in self._hops.parts)]
 
     def _heard(self) -> Array:
         """Return when each user last sounded the whole band, in seconds, or minus infinity."""
-        last = [track.times[-1] if track.heard else -math.inf for track in self._state.tracks]
+        last = [track.times[-1] if track.soundings else -math.inf for track in self._state.tracks]
         return self._state.first + np.array(last) * self.snapshot_interval
 
     def _prior(self) -> Prior:
@@ -230,7 +230,7 @@ class Tracker:
         """Write the predictions of some users into their ``channels``, and return their expected errors."""
 
         def foresee(user: int) -> float:
-            found = predict(self._state.tracks[user], time, self._wander, self._slope)
+            found = predict(self._state.tracks[user], time, self._process_noise, self._slope)
             if channels is not None:
                 self._readout.write(found.delay, found.gains, unit, channels[user])
             return found.error
@@ -267,7 +267,7 @@ def _part_tracker(
     split: str | Split | None, uplink: Uplink, names: Array, tones: Array | None, interval: float
 ) -> Tracker:
     tracker = Tracker(uplink, snapshot_interval=interval, split=split, tones=tones)
-    tracker._findings = Findings(uplink, names)
+    tracker._alarms = Alarms(uplink, names)
     return tracker
 
 
@@ -287,7 +287,7 @@ def _seconds(name: str, value: Any) -> float:
 
 
 def _expected_errors(
-    readout: Readout, estimates: list[GroupEstimate], errors: Array, with_parts: Callable[[Array], Array]
+    readout: Readout, estimates: list[GroupUpdate], errors: Array, with_parts: Callable[[Array], Array]
 ) -> Array:
     result = errors.copy()
     if estimates:

@@ -309,5 +309,5 @@ def test_following_a_doppler_shift_that_slides_helps_prediction(monkeypatch):
     road = Road(1, snapshots=120, users=1)
     road.channels = road.channels * np.exp(-1j * np.pi * 90 * road.times**2)[:, None, None, None]
     following = road.track().late("predicted", 50)
-    monkeypatch.setattr("igops.mimo.model.paths._CHIRP_STEPS", (0.0, 0.0))
+    monkeypatch.setattr("igops.mimo.learning.path_update._RATE_STEPS", (0.0, 0.0))
     assert following < road.track().late("predicted", 50) - 2

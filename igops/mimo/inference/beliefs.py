@@ -6,7 +6,7 @@ import numpy as np
 
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.inference.joint import GainPrior, JointFit
-from igops.mimo.model.memory import LoudNoise
+from igops.mimo.model.history import LoudNoise
 from igops.mimo.model.paths import Paths, from_modes, in_modes
 from igops.mimo.receiver.noise import NoiseShape
 
@@ -75,18 +75,18 @@ class Beliefs:
         loudness, axes = self.noise.spectrum
         loudness, axes, antennas = loudness[loudness > 1.001], axes[:, loudness > 1.001], len(axes)
         noise = np.outer(self.variance[own], loudness - 1)  # (path, direction)
-        real = paths.sure_power / (paths.sure_power + self.variance[own, None])
+        real = paths.significant_power / (paths.significant_power + self.variance[own, None])
         inside = np.einsum("pm,pmd->pd", real, squared_magnitude(paths.modes @ axes.conj()))
         lasting = noise * inside**2 * (1 - squared_magnitude(axes).max(axis=0))
         heard = squared_magnitude(self.gains[own] @ axes.conj())
-        fading, power = (noise * paths.inexperience[:, None])[:, None], paths.sure_power[:, :, None] / antennas
+        fading, power = (noise * paths.newest_weight[:, None])[:, None], paths.significant_power[:, :, None] / antennas
         return float(sum(np.sum(a * b / (a + b + 1e-300)) for a, b in ((lasting, heard), (fading, power))))
 
 
 def _unheard(paths: list[Paths], whitened: Array, variance: Array, left: Array) -> Array:
     """Return what whitening took from the news of the modes. Without it they would learn their own forecasts."""
     modes, left = np.concatenate([own.modes for own in paths]), left.astype(np.complex64)
-    power = np.vstack([own.sure_power for own in paths]) / variance
+    power = np.vstack([own.significant_power for own in paths]) / variance
     root = np.sqrt(power)
     gram = (whitened.conj() @ whitened.mT) * (root[:, :, None] * root[:, None]) + np.eye(power.shape[1])
     joint = np.linalg.solve(gram, (root * in_modes(whitened, left))[:, :, None])[..., 0]

@@ -3,8 +3,7 @@
 import numpy as np
 
 from igops.arrays import Array
-from igops.mimo.model.layout import STEPS
-from igops.mimo.model.leftover import vertex
+from igops.mimo.model.layout import STEPS, vertex
 from igops.mimo.model.steering import Waves
 
 MODES = 16  # the strongest, which are matched

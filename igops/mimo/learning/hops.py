@@ -14,7 +14,7 @@ from igops.arrays import Array
 from igops.checks import finite_array
 from igops.errors import InputError
 from igops.mimo.inference.estimate import ChannelEstimate
-from igops.mimo.learning.seams import Seams
+from igops.mimo.learning.hop_boundaries import HopBoundaries
 from igops.mimo.model.prior import Prior
 from igops.mimo.system.delays import WIDEST_COMB, WIDEST_HOP, comb_teeth, separate_groups
 from igops.mimo.system.uplink import Uplink
@@ -65,7 +65,7 @@ class Hops:
     read: Array  # the tones to read out
     interval: float
     build: Builder
-    seams: Seams
+    seams: HopBoundaries
     parts: tuple[Part, ...] = ()
 
     def among(self, sent: Array) -> list[tuple[Array, Array]]:
@@ -173,7 +173,9 @@ class Hops:
         """Return the parts of ``to_arrays``."""
         parts, blank = [], self.seams.sums
         try:
-            seams = Seams(finite_array("seams", arrays.get("seams", blank)).reshape(blank.shape).astype(complex))
+            seams = HopBoundaries(
+                finite_array("seams", arrays.get("seams", blank)).reshape(blank.shape).astype(complex)
+            )
             for prefix in (f"part{number}_" for number in range(int(np.ravel(arrays.get("parts", 0))[0]))):
                 own = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
                 users, tones = (np.ravel(own[name]).astype(int) for name in ("users", "tones"))
@@ -190,7 +192,7 @@ class Hops:
 
 
 def _looks(fresh: Part, other: Part, users: list[int], time: float) -> list[tuple[int, float, Array, Array]]:
-    """Return what ``Seams`` notes of users who have just sounded one part, about another."""
+    """Return what ``HopBoundaries`` notes of users who have just sounded one part, about another."""
     if (seam := fresh.seam(other)) is None:
         return []
     shared = [

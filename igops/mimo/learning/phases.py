@@ -9,7 +9,7 @@ from igops.mimo.model.doppler import BINS
 from igops.mimo.model.track import Track
 
 _LEAST_STEPS = 4
-_ERRATIC, _STEADY = 1.5, 1.15  # how much better a phase for each snapshot must fit, to take it up and to keep it
+_RANDOM, _STEADY = 1.5, 1.15  # how much better a phase for each snapshot must fit, to take it up and to keep it
 
 
 def with_phase_rule(track: Track) -> Track:
@@ -18,7 +18,7 @@ def with_phase_rule(track: Track) -> Track:
     Doppler turns each path by about the same angle in each step. A new phase turns all paths by one random angle.
     """
     paths, gaps = track.paths, np.diff(track.times)
-    raw = track.memory.values[:, :, :4] * track.phases[:, None]
+    raw = track.history.values[:, :, :4] * track.phases[:, None]
     steps = np.einsum("ptm,ptm->pt", raw[:, 1:], raw[:, :-1].conj())
     usual = np.sort(gaps)[len(gaps) // 2]
     even = steps.any(axis=0) & (np.abs(gaps - usual) < 0.05 * gaps)
@@ -28,17 +28,19 @@ def with_phase_rule(track: Track) -> Track:
     for _ in range(2):
         common = np.exp(1j * np.angle((steps[:, even] @ common[even].conj()).conj() @ steps))
     turned, plain = (np.abs(steps[:, even] @ turn[even]).sum() for turn in (common.conj(), np.ones(len(gaps))))
-    erratic = bool(turned > (_STEADY if track.erratic else _ERRATIC) * plain)
-    erratic &= bool(track.erratic or turned > 0.6 * np.abs(steps[:, even]).sum())
-    if erratic == track.erratic:
-        if not erratic:
+    random_phase = bool(turned > (_STEADY if track.random_phase else _RANDOM) * plain)
+    random_phase &= bool(track.random_phase or turned > 0.6 * np.abs(steps[:, even]).sum())
+    if random_phase == track.random_phase:
+        if not random_phase:
             return track
         return _centred(track, (steps * track.phases[1:].conj() * track.phases[:-1])[:, even], usual)
-    phases = np.cumprod(np.r_[1, common]) if erratic else np.ones(len(track.times), complex)
+    phases = np.cumprod(np.r_[1, common]) if random_phase else np.ones(len(track.times), complex)
     flat = np.full_like(paths.spectrum, 1 / BINS)
-    paths = replace(paths, spectrum=flat, chirp=0 * paths.chirp, surprise=0 * paths.surprise)
-    leftover = replace(track.leftover, mean=0 * track.leftover.mean, depth=0 * track.leftover.depth)
-    return _with_phases(replace(track, paths=paths, leftover=leftover, erratic=erratic), phases)
+    paths = replace(
+        paths, spectrum=flat, doppler_rate=0 * paths.doppler_rate, excess_variance=0 * paths.excess_variance
+    )
+    residual = replace(track.residual, mean=0 * track.residual.mean, depth=0 * track.residual.depth)
+    return _with_phases(replace(track, paths=paths, residual=residual, random_phase=random_phase), phases)
 
 
 def _centred(track: Track, steps: Array, gap: float) -> Track:
@@ -51,5 +53,7 @@ def _centred(track: Track, steps: Array, gap: float) -> Track:
 
 
 def _with_phases(track: Track, phases: Array) -> Track:
-    memory, turn = track.memory, (track.phases / phases).astype(np.complex64)[:, None]
-    return replace(track, memory=replace(memory, gains=memory.gains * turn, values=memory.values * turn), phases=phases)
+    history, turn = track.history, (track.phases / phases).astype(np.complex64)[:, None]
+    return replace(
+        track, history=replace(history, gains=history.gains * turn, values=history.values * turn), phases=phases
+    )

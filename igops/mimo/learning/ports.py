@@ -23,15 +23,15 @@ def shared(first: Track, second: Track, resolution: float) -> tuple[Track, Track
     )
     there, ratio = apart.argmin(axis=1)[here], one.energy.sum() / two.energy.sum()
     # Each counts by the precision that it has in units of the first port's power.
-    weight = 1 / (1 + (one.scatter[here] + 1e-30) ** 2 / (ratio * two.scatter[there] + 1e-30) ** 2)
+    weight = 1 / (1 + (one.covariance_error[here] + 1e-30) ** 2 / (ratio * two.covariance_error[there] + 1e-30) ** 2)
     parts = (weight, first, here), ((1 - weight) * ratio, second, there)
-    covariance = sum(share[:, None, None] * own.memory.covariance[rows] for share, own, rows in parts)
+    covariance = sum(share[:, None, None] * own.history.covariance[rows] for share, own, rows in parts)
     energy = sum(share * own.paths.energy[rows] for share, own, rows in parts)
 
     def pooled(track: Track, rows: np.ndarray, scale: float) -> Track:
-        covariances, energies = track.memory.covariance.copy(), track.paths.energy.copy()
+        covariances, energies = track.history.covariance.copy(), track.paths.energy.copy()
         covariances[rows], energies[rows] = covariance * scale, energy * scale
-        memory, paths = replace(track.memory, covariance=covariances), replace(track.paths, energy=energies)
-        return replace(track, paths=paths, memory=memory)
+        history, paths = replace(track.history, covariance=covariances), replace(track.paths, energy=energies)
+        return replace(track, paths=paths, history=history)
 
     return pooled(first, here, 1.0), pooled(second, there, 1 / ratio)

@@ -9,41 +9,55 @@ import numpy as np
 from igops.arrays import Array
 from igops.errors import InputError
 from igops.mimo.learning.stream import State
-from igops.mimo.model.leftover import Leftover, in_lanes, out_of_lanes
-from igops.mimo.model.memory import HISTORY, Memory, packed
+from igops.mimo.model.history import HISTORY, History, packed
 from igops.mimo.model.paths import Paths
+from igops.mimo.model.residual_profile import ResidualProfile, in_lanes, out_of_lanes
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.noise import NoiseShape
 from igops.mimo.system.uplink import Uplink
 
-_OF_USER = [field.name for field in fields(Track) if field.name not in ("paths", "memory", "leftover")]
-_LEFTOVER = [field.name for field in fields(Leftover)]
+_OF_USER = [field.name for field in fields(Track) if field.name not in ("paths", "history", "residual")]
+_LEFTOVER = [field.name for field in fields(ResidualProfile)]
 _NUMBERS = ("unit", "first", "time", "snapshots", "double")
 _SIGNED = (
     "delay",
     "energy",
     "packed",
-    "chirp",
-    "surprise",
+    "doppler_rate",
+    "excess_variance",
     "white",
     "times",
     "excess",
     "origin",
-    "steadiness",
+    "coherence",
     "first",
     "time",
 )
+
+
+_STORED = {
+    "path_delay_variance": "path_doubt",
+    "path_mode_age": "path_stale",
+    "path_total_precision": "path_evidence",
+    "path_doppler_rate": "path_chirp",
+    "path_excess_variance": "path_surprise",
+    "user_gain_variance": "user_chains",
+    "user_soundings": "user_heard",
+    "user_timing_variance": "user_jitter",
+    "user_coherence": "user_steadiness",
+    "user_random_phase": "user_erratic",
+}
 
 
 def state_to_arrays(state: State, uplink: Uplink) -> dict[str, Array]:
     """Return the entries, with all users' paths in one row."""
     entries = {name: np.array(getattr(state, name)) for name in _NUMBERS}
     entries |= {f"user_{name}": np.array([getattr(track, name) for track in state.tracks]) for name in _OF_USER}
-    leftovers = [_plain(track.leftover, uplink) for track in state.tracks]
+    leftovers = [_plain(track.residual, uplink) for track in state.tracks]
     entries |= {f"leftover_{name}": np.array([getattr(own, name) for own in leftovers]) for name in _LEFTOVER}
     entries["user_paths"] = np.array([len(track.paths) for track in state.tracks])
     paths = [
-        track.paths.arrays() | {"packed": track.memory.covariance, "gains": track.memory.gains}
+        track.paths.arrays() | {"packed": track.history.covariance, "gains": track.history.gains}
         for track in state.tracks
     ]
     entries |= {f"path_{name}": np.concatenate([own[name] for own in paths]) for name in paths[0]}
@@ -56,7 +70,7 @@ def state_to_arrays(state: State, uplink: Uplink) -> dict[str, Array]:
     levels = np.array([noise.level for noise in state.noise.values()], float)
     entries |= {"noise_groups": group, "noise_tones": weight, "noise_antennas": shapes, "noise_levels": levels}
     # Not every format holds an array with no entries.
-    return {name: values for name, values in entries.items() if values.size}
+    return {_STORED.get(name, name): values for name, values in entries.items() if values.size}
 
 
 def state_from_arrays(uplink: Uplink, arrays: Mapping[str, Any]) -> State:
@@ -64,9 +78,9 @@ def state_from_arrays(uplink: Uplink, arrays: Mapping[str, Any]) -> State:
 
     def entry(name: str, like: Any, *leading: int) -> Array:
         like = np.asarray(like)
-        shape, values = (*leading, *like.shape), np.asarray(arrays.get(name, ()))
+        shape, values = (*leading, *like.shape), np.asarray(arrays.get(_STORED.get(name, name), ()))
         valid = values.size == np.prod(shape) and values.dtype.kind in "biuf" + "c" * (like.dtype.kind == "c")
-        valid = valid and bool(np.all(np.isfinite(values) | (name == "path_evidence") & (values == np.inf)))
+        valid = valid and bool(np.all(np.isfinite(values) | (name == "path_total_precision") & (values == np.inf)))
         if not valid or (like.dtype.kind != "c" and not name.endswith(_SIGNED) and np.any(values < 0)):
             raise InputError(f"The stored tracker has no valid {name!r}. Start a new one.")
         return values.reshape(shape).astype(like.dtype, order="C")
@@ -92,11 +106,11 @@ def state_from_arrays(uplink: Uplink, arrays: Mapping[str, Any]) -> State:
         return [{name: values[user] for name, values in rows.items()} for user in range(uplink.users)]
 
     owner, tracks = np.repeat(np.arange(uplink.users), counts), []
-    leftovers = of_users("leftover", _plain(empty.leftover, uplink), _LEFTOVER)
-    for user, (own, leftover) in enumerate(zip(of_users("user", empty, _OF_USER), leftovers, strict=True)):
-        rows, leftover["mean"] = np.flatnonzero(owner == user), in_lanes(leftover["mean"])
-        memory = Memory.of(covariance[rows], gains[rows], paths.modes[rows])
-        tracks.append(Track(paths.take(rows), memory, leftover=Leftover(**leftover), **own))
+    leftovers = of_users("leftover", _plain(empty.residual, uplink), _LEFTOVER)
+    for user, (own, residual) in enumerate(zip(of_users("user", empty, _OF_USER), leftovers, strict=True)):
+        rows, residual["mean"] = np.flatnonzero(owner == user), in_lanes(residual["mean"])
+        history = History.of(covariance[rows], gains[rows], paths.modes[rows])
+        tracks.append(Track(paths.take(rows), history, residual=ResidualProfile(**residual), **own))
     group, weight = entry("noise_groups", 0, uplink.subcarriers), entry("noise_tones", 0.0, uplink.subcarriers)
     levels = entry("noise_levels", 0.0, group.max())
     shapes = entry("noise_antennas", 0j, group.max(), uplink.antennas, uplink.antennas)
@@ -110,5 +124,5 @@ def state_from_arrays(uplink: Uplink, arrays: Mapping[str, Any]) -> State:
     return replace(blank, tracks=tracks, noise=noise, **numbers)
 
 
-def _plain(leftover: Leftover, uplink: Uplink) -> Leftover:
-    return replace(leftover, mean=out_of_lanes(leftover.mean, uplink.antennas))
+def _plain(residual: ResidualProfile, uplink: Uplink) -> ResidualProfile:
+    return replace(residual, mean=out_of_lanes(residual.mean, uplink.antennas))

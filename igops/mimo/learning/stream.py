@@ -11,9 +11,9 @@ import numpy as np
 
 from igops.arrays import Array
 from igops.mimo.inference.hearing import Hearing, on_tones
+from igops.mimo.learning.group_update import GroupUpdate, Setting
 from igops.mimo.learning.ports import shared
-from igops.mimo.learning.sighting import Outcome
-from igops.mimo.learning.snapshot import GroupEstimate, Setting
+from igops.mimo.learning.user_update import UpdatedUser
 from igops.mimo.model.layout import Group, find_groups
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.noise import NoiseShape
@@ -42,7 +42,7 @@ class State:
 class Step:
     """What one snapshot gave."""
 
-    estimates: list[GroupEstimate]
+    estimates: list[GroupUpdate]
     tracks: list[Track]
     noise: dict[bytes, NoiseShape]
     unit: float
@@ -78,7 +78,7 @@ class Stream:
         power: Array,
         groups: list[Group],
         setting: Setting,
-        deliver: Callable[[int, Outcome, float], None] | None = None,
+        deliver: Callable[[int, UpdatedUser, float], None] | None = None,
     ) -> Step:
         """Take in (antenna, subcarrier) values of mean (subcarrier,) ``power``.
 
@@ -87,7 +87,7 @@ class Stream:
         unit = old.unit or math.sqrt(sum(power[group.tones].sum() for group in groups) / len(power)) / self.pilot_unit
         scale, tracks = 1 / (unit * self.pilot_unit or 1), list(old.tracks)
 
-        pending: list[Future[GroupEstimate]] = [Future() for _ in groups]
+        pending: list[Future[GroupUpdate]] = [Future() for _ in groups]
 
         def estimate(place: int) -> None:
             group, noise = groups[place], old.noise.get(groups[place].key)
@@ -96,7 +96,7 @@ class Stream:
                 thorough = (old.snapshots + place) % _THOROUGH == 0
                 hearing = Hearing(group, on_tones(values, group.tones, scale), float(usual), noise, thorough)
                 own = [old.tracks[user] for user in group.users]
-                pending[place].set_result(GroupEstimate(hearing, own, noise is None, setting))
+                pending[place].set_result(GroupUpdate(hearing, own, noise is None, setting))
             except BaseException as error:  # no thread may wait for it in vain
                 pending[place].set_exception(error)
                 raise

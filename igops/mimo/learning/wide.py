@@ -13,12 +13,13 @@ from igops import progress
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.inference.hearing import mean_powers
 from igops.mimo.inference.route import Options
-from igops.mimo.learning.findings import Findings
-from igops.mimo.learning.snapshot import Setting
+from igops.mimo.learning.alarms import Alarms
+from igops.mimo.learning.group_update import Setting
+from igops.mimo.learning.path_update import with_modes
 from igops.mimo.learning.stream import State, Stream
 from igops.mimo.model.exchange import as_prior
 from igops.mimo.model.prior import Prior
-from igops.mimo.model.track import Track, wander
+from igops.mimo.model.track import Track, process_noise
 from igops.mimo.receiver.messages import warn
 from igops.mimo.receiver.snapshots import heard_pilots
 from igops.mimo.system.array import PlanarArray
@@ -43,7 +44,7 @@ def is_wide(uplink: Uplink, pilots: Array) -> bool:
 
 def follow_paths(uplink: Uplink, received: Array, pilots: Array) -> tuple[Prior, float]:
     """Return the prior and the noise variance of (snapshot, antenna, subcarrier) data."""
-    stream, findings, steps = Stream(uplink), Findings(uplink), wander(uplink, _INTERVAL)
+    stream, findings, steps = Stream(uplink), Alarms(uplink), process_noise(uplink, _INTERVAL)
     state, levels = State([Track.empty(uplink)] * uplink.users, {}), []
     earlier = [np.zeros(0)] * uplink.users
     for index, snapshot in enumerate(received):
@@ -73,14 +74,14 @@ def _polished(array: PlanarArray, track: Track) -> Track:
     On a calibrated array a plane wave is its own mirror image, conjugated. Where the modes bear that out, the images
     count as a second set of snapshots.
     """
-    paths, memory = track.paths, track.memory
+    paths, memory = track.paths, track.history
     mirror = np.arange(array.antennas).reshape(array.polarizations, -1)[:, ::-1].ravel()
-    power = paths.sure_power
+    power = paths.significant_power
     held = squared_magnitude(paths.modes[..., mirror] @ paths.modes.mT) @ (power > 0)[:, :, None]
     if np.sum(power * held[..., 0]) > _MIRRORED * power.sum():
         for covariance in memory.covariance:  # in place, since on a large array these are most of the memory
             covariance[:] = (covariance + covariance.T[np.ix_(mirror, mirror)]) / 2
-        paths = replace(paths, evidence=paths.evidence * np.sqrt(2))
+        paths = replace(paths, total_precision=paths.total_precision * np.sqrt(2))
     for _ in range(2):
-        paths = paths.with_modes(memory, array.shape, np.ones(len(paths), bool))
+        paths = with_modes(paths, memory, array.shape, np.ones(len(paths), bool))
     return replace(track, paths=paths)

@@ -22,16 +22,16 @@ _TELLING = 0.1  # of a path's strongest mode's say in the spectrum, under which 
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class DopplerPredictor:
     """Gaussian-process regression of (path, time, mode) values, of (path, mode) power and (path, time) precision.
 
     Times are in snapshot intervals, and a precision of zero marks a value that is missing. The (path, bin) spectrum is
-    that of the last time, and slides by the (path,) ``chirp`` in cycles per interval squared, as it does when a user
+    that of the last time, and slides by the (path,) ``doppler_rate`` in cycles per interval squared, as when a user
     passes a scatterer.
     """
 
     spectrum: Array
-    chirp: Array
+    doppler_rate: Array
     times: Array
     values: Array
     precision: Array
@@ -45,9 +45,13 @@ class Forecast:
         lags = np.append(self.times, time) - self.times[-1]
         place, flat, lines = _tables(np.rint(lags / _TICK).astype(np.int64).tobytes())
         correlation = (self.spectrum @ flat).view(np.complex64)
-        arrays = self.chirp, lags, self.values, self.precision, self.power
+        arrays = self.doppler_rate, lags, self.values, self.precision, self.power
         mean, variance, sums = _regress(correlation, place, len(lines) // 2, *arrays, learn)
-        return mean, variance, _likelier(self.spectrum, sums, lines, self.chirp, lags[-1]) if learn else self.spectrum
+        return (
+            mean,
+            variance,
+            _likelier(self.spectrum, sums, lines, self.doppler_rate, lags[-1]) if learn else self.spectrum,
+        )
 
 
 @lru_cache(8)
@@ -71,7 +75,7 @@ def _regress(
     correlation: Array,
     place: Array,
     distinct: int,
-    chirp: Array,
+    doppler_rate: Array,
     lags: Array,
     values: Array,
     precision: Array,
@@ -85,7 +89,7 @@ def _regress(
     active, total = np.empty(count * modes, np.int64), 0
     for p in range(count):
         for t in range(size + 1):
-            bend[p, t] = unit_phase(math.pi * chirp[p] * lags[t] ** 2)
+            bend[p, t] = unit_phase(math.pi * doppler_rate[p] * lags[t] ** 2)
     taught = 0
     for telling in (True, False):  # those that the spectrum learns from come first
         for p in range(count):
@@ -171,8 +175,8 @@ def _lag_sums(lower: Array, place: Array, distinct: int, inverse: Array, weights
             store(found, distinct + lag, load(found, distinct + lag) + entry)
 
 
-def _likelier(spectrum: Array, sums: Array, lines: Array, chirp: Array, gap: float) -> Array:
-    return np.asarray(_moved_on(spectrum, sums.view(np.float32) @ lines, chirp * (gap * BINS)))
+def _likelier(spectrum: Array, sums: Array, lines: Array, doppler_rate: Array, gap: float) -> Array:
+    return np.asarray(_moved_on(spectrum, sums.view(np.float32) @ lines, doppler_rate * (gap * BINS)))
 
 
 @compiled

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from igops.arrays import Array
-from igops.mimo.model.memory import HISTORY, Memory, packed
+from igops.mimo.model.history import HISTORY, History, packed
 from igops.mimo.model.paths import Paths
 from igops.mimo.model.prior import Prior
 from igops.mimo.model.track import Track
@@ -13,7 +13,7 @@ from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
 
 _ONE_PATH = 0.15  # resolutions, within which columns are one path
-_DOUBT = 0.05  # resolutions, by which a learned delay may be off
+_DELAY_ERROR = 0.05  # resolutions, by which a learned delay may be off
 _SPREAD = 0.1  # resolutions, by which a path is taken to move about; tuned on moving QuaDRiGa users and still ones
 _SLOPE = 0.01  # of the noise, which a mode's slope must pass to have columns
 _FAINT = 1e-5  # of a user's power
@@ -28,16 +28,18 @@ def as_prior(uplink: Uplink, tracks: list[Track], unit: float, drift: list[Array
     parts, antennas, resolution = [], uplink.antennas, Band.of(uplink).resolution
     for user, track in enumerate(tracks):
         paths, own = track.paths, np.arange(uplink.users) == user
-        spread = np.sqrt(paths.doubt + (_SPREAD * resolution) ** 2 + (0 if drift is None else drift[user] ** 2))
+        spread = np.sqrt(
+            paths.delay_variance + (_SPREAD * resolution) ** 2 + (0 if drift is None else drift[user] ** 2)
+        )
         reach = np.minimum(np.sqrt(3) * spread, resolution / 2)  # Gauss and Hermite's three points
-        side = paths.sure_power * np.minimum(spread**2 / (2 * reach**2), 1 / 3)[:, None]
+        side = paths.significant_power * np.minimum(spread**2 / (2 * reach**2), 1 / 3)[:, None]
         side *= side * (reach[:, None] / resolution) ** 2 > _SLOPE * paths.noise[:, None]
-        power = np.stack([side, paths.sure_power - 2 * side, side], axis=1) / antennas
+        power = np.stack([side, paths.significant_power - 2 * side, side], axis=1) / antennas
         taps, (path, place, mode) = paths.delay[:, None] + np.outer(reach, [-1, 0, 1]), np.nonzero(power)
         vectors = paths.modes[path, mode] * np.float32(antennas**0.5)
         columns = np.full(len(path), user), taps[path, place], power[path, place, mode], vectors
         rest = track.white.sum() + track.missing / antennas
-        parts.append(Prior(uplink, *columns, own * rest, own * rest, own * np.sqrt(track.jitter / 2)))
+        parts.append(Prior(uplink, *columns, own * rest, own * rest, own * np.sqrt(track.timing_variance / 2)))
     return Prior.join(parts).scaled(unit**2)
 
 
@@ -49,7 +51,7 @@ def as_tracks(prior: Prior, unit: float) -> list[Track]:
         own = np.flatnonzero((prior.owner == user) & (power > _FAINT * power[prior.owner == user].sum()))
         members = [own[chosen] for chosen in _gathered(prior.tap[own], power[own], _ONE_PATH * resolution)]
         delay = np.array([np.average(prior.tap[columns], weights=power[columns]) for columns in members])
-        paths = Paths.new(delay, uplink.antennas, (_DOUBT * resolution) ** 2)
+        paths = Paths.new(delay, uplink.antennas, (_DELAY_ERROR * resolution) ** 2)
         covariances = np.zeros((len(paths), uplink.antennas, uplink.antennas), np.complex64)
         for covariance, columns in zip(covariances, members, strict=True):
             covariance[:] = (vectors[columns].T * power[columns]) @ vectors[columns].conj()
@@ -59,14 +61,14 @@ def as_tracks(prior: Prior, unit: float) -> list[Track]:
             paths,
             age=paths.age + HISTORY,
             energy=strength.sum(axis=1, dtype=float),
-            evidence=paths.evidence + np.inf,
+            total_precision=paths.total_precision + np.inf,
             modes=np.ascontiguousarray(axes[:, :, ::-1][:, :, :count].mT),
             power=np.maximum(strength[:, ::-1][:, :count], 0).astype(float, order="C"),
         )
-        memory = Memory.of(
+        history = History.of(
             packed(covariances), np.zeros((len(paths), HISTORY, uplink.antennas), np.complex64), paths.modes
         )
-        tracks.append(replace(Track.empty(uplink), paths=paths, memory=memory))
+        tracks.append(replace(Track.empty(uplink), paths=paths, history=history))
     return tracks
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from igops.arrays import Array
+from igops.compiling import brief
 from igops.mimo.model.steering import Waves
 from igops.mimo.system.delays import Aliases, Band, separate_groups
 from igops.mimo.system.uplink import Uplink
@@ -56,3 +57,10 @@ def find_groups(uplink: Uplink, pilots: Array) -> list[Group]:
         windows = np.column_stack([np.full(len(users), -early), length - early])
         groups.append(Group(uplink, users, tones, own, windows, Waves.of(uplink, tones, own, aliases)))
     return groups
+
+
+@brief
+def vertex(values: Array, peak: int) -> float:
+    """Return where a parabola through a peak and its neighbours has its top, in steps from the peak."""
+    before, at, after = values[max(peak - 1, 0)], values[peak], values[min(peak + 1, len(values) - 1)]
+    return min(max((before - after) / (2 * min(before - 2 * at + after, -1e-300)), -0.5), 0.5)

@@ -21,7 +21,7 @@ class Prediction(NamedTuple):
     error: float
 
 
-def predict(track: Track, time: float, wander: float, slope: Array, factor: complex | None = None) -> Prediction:
+def predict(track: Track, time: float, process_noise: float, slope: Array, factor: complex | None = None) -> Prediction:
     """Return the paths at a time in snapshot intervals. A tap of delay adds the phases ``slope`` to the band.
 
     ``factor`` is what aliasing does at this time, where that has been measured.
@@ -29,9 +29,9 @@ def predict(track: Track, time: float, wander: float, slope: Array, factor: comp
     paths, ahead = track.paths, time - track.times[-1]
     mean, _, variance, _ = track.expected(time)
     # An error in the delay turns the band's edges against its centre.
-    trust = np.mean(np.exp(-((2 * wander * ahead * slope) ** 2) / 2))
+    trust = np.mean(np.exp(-((2 * process_noise * ahead * slope) ** 2) / 2))
     if ahead > 0:
-        trust *= 0 if track.erratic else max(track.steadiness, 0)
+        trust *= 0 if track.random_phase else max(track.coherence, 0)
     spectrum = paths.energy @ paths.spectrum
     if factor is not None:
         trust *= abs(factor)

@@ -9,25 +9,25 @@ import numpy as np
 
 from igops.arrays import Array
 from igops.compiling import brief
-from igops.mimo.model.leftover import Leftover
-from igops.mimo.model.memory import HISTORY, Memory
+from igops.mimo.model.history import HISTORY, History
 from igops.mimo.model.paths import Paths
+from igops.mimo.model.residual_profile import ResidualProfile
 from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
 
 _SPEED = 6 / 299_792_458  # of a path's delay, as a standard deviation: 6 m/s
-_WANDER = 0.003  # resolutions in a snapshot, by which the centre of a cluster moves as its rays fade
+_CLUSTER_DRIFT = 0.003  # resolutions in a snapshot, by which the centre of a cluster moves as its rays fade
 _LEAST_VARIANCE = 0.1  # of a forecast's own, whatever its record
-_DOUBT = 1.5  # standard deviations of chance, which a record of errors must pass to count
+_SIGNIFICANT = 1.5  # standard deviations of chance, which a record of errors must pass to count
 _RECORD = 40  # snapshots, whose plain mean is as noisy as that record
 
 
-def wander(uplink: Uplink, interval: float) -> float:
+def process_noise(uplink: Uplink, interval: float) -> float:
     """Return the standard deviation, in taps, of a delay's change in one snapshot.
 
     Delays follow a random walk. A rate of their own would let close paths, which can stand in for each other, run away.
     """
-    return float(np.hypot(_SPEED * interval / uplink.tap_spacing, _WANDER * Band.of(uplink).resolution))
+    return float(np.hypot(_SPEED * interval / uplink.tap_spacing, _CLUSTER_DRIFT * Band.of(uplink).resolution))
 
 
 class Expected(NamedTuple):
@@ -44,31 +44,31 @@ class Track:
     """All that is kept of a user."""
 
     paths: Paths
-    memory: Memory
+    history: History
     times: Array  # (time,), in snapshot intervals, of the paths' gains
     phases: Array  # (time,): the factors that were taken out of those
-    leftover: Leftover
-    chains: Array  # (antenna,): the variance of its own factor in a snapshot, where the user's phase is erratic
+    residual: ResidualProfile
+    gain_variance: Array  # (antenna,): the variance of its own factor in a snapshot, where the user's phase is erratic
     missing: float = 0.0  # the squared norm of the gains of paths that have not been found
-    heard: int = 0  # snapshots
-    jitter: float = 0.0  # the variance of a step in timing
-    steadiness: float = 1.0  # what such steps, and those of the phase, leave of a prediction
-    erratic: bool = False  # whether the phase is new in each snapshot
+    soundings: int = 0  # snapshots
+    timing_variance: float = 0.0  # the variance of a step in timing
+    coherence: float = 1.0  # what such steps, and those of the phase, leave of a prediction
+    random_phase: bool = False  # whether the phase is new in each snapshot
 
     @classmethod
     def empty(cls, uplink: Uplink) -> "Track":
         """Return the track of a user who has not been heard."""
         antennas = uplink.antennas
         paths = Paths.new(np.zeros(0), antennas, 0)
-        memory = Memory.of(np.zeros((0, antennas, antennas)), np.zeros((0, HISTORY, antennas), "F"), paths.modes)
+        history = History.of(np.zeros((0, antennas, antennas)), np.zeros((0, HISTORY, antennas), "F"), paths.modes)
         times, phases = np.arange(-HISTORY, 0.0), np.ones(HISTORY, complex)
-        return cls(paths, memory, times, phases, Leftover.empty(uplink), np.zeros(antennas))
+        return cls(paths, history, times, phases, ResidualProfile.empty(uplink), np.zeros(antennas))
 
     def expected(self, time: float, *, learn: bool = False) -> Expected:
         """Return the modes at a time. With ``learn``, the spectra are moved on to it."""
         paths = self.paths
-        mean, own, spectrum = paths.forecast(self.memory, self.times).at(time, learn=learn)
-        return Expected(mean, own, _trusted(own, paths.surprise, self._chance, self.white), spectrum)
+        mean, own, spectrum = paths.forecast(self.history, self.times).at(time, learn=learn)
+        return Expected(mean, own, _corrected(own, paths.excess_variance, self._chance, self.white), spectrum)
 
     @cached_property
     def white(self) -> Array:
@@ -87,14 +87,14 @@ class Track:
 
     @cached_property
     def _chance(self) -> Array:
-        return _DOUBT * self.paths.noise / np.sqrt(np.minimum(self.paths.age, _RECORD))
+        return _SIGNIFICANT * self.paths.noise / np.sqrt(np.minimum(self.paths.age, _RECORD))
 
 
 @brief
-def _trusted(own: Array, surprise: Array, chance: Array, white: Array) -> Array:
+def _corrected(own: Array, excess_variance: Array, chance: Array, white: Array) -> Array:
     variance = np.empty(own.shape)
     for p in range(len(own)):
         for m in range(own.shape[1]):
-            beyond = surprise[p, m] - min(max(surprise[p, m], -chance[p]), chance[p])
+            beyond = excess_variance[p, m] - min(max(excess_variance[p, m], -chance[p]), chance[p])
             variance[p, m] = max(own[p, m] + beyond - white[p], _LEAST_VARIANCE * own[p, m])
     return variance

@@ -10,10 +10,10 @@ import igops
 from igops.arrays import gaussian
 from igops.mimo.inference.joint import GainPrior, JointFit
 from igops.mimo.inference.route import Options
-from igops.mimo.model.directions import array_axes, renew_modes
-from igops.mimo.model.doppler import BINS, Forecast
+from igops.mimo.learning.spatial_modes import array_axes, renew_modes
+from igops.mimo.model.doppler import BINS, DopplerPredictor
+from igops.mimo.model.history import packed
 from igops.mimo.model.layout import find_groups
-from igops.mimo.model.memory import packed
 
 
 def single(values):
@@ -96,7 +96,7 @@ def forecast(seed):
     spectrum, times = rng.dirichlet(np.full(BINS, 0.05)), np.cumsum(rng.choice([0.5, 1, 2], 8))
     values, precision = single(gaussian(rng, (1, 8, 1))), rng.uniform(1, 9, (1, 8)) * (np.arange(8) != 3)
     chirp = rng.normal(0, 0.01, 1)
-    return Forecast(spectrum[None].astype(np.float32), chirp, times, values, precision, np.array([[2.0]]))
+    return DopplerPredictor(spectrum[None].astype(np.float32), chirp, times, values, precision, np.array([[2.0]]))
 
 
 @given(st.integers(0, 999))
@@ -120,7 +120,7 @@ def test_a_spectrum_gathers_at_the_doppler_shift():
     times, spectrum = np.arange(32.0), np.full((1, BINS), 1 / BINS, np.float32)
     values = single(np.exp(2j * np.pi * 20 / BINS * times)[None, :, None])
     for _ in range(5):
-        own = Forecast(spectrum, np.zeros(1), times, values, np.full((1, 32), 100.0), np.ones((1, 1)))
+        own = DopplerPredictor(spectrum, np.zeros(1), times, values, np.full((1, 32), 100.0), np.ones((1, 1)))
         mean, _, spectrum = own.at(32.0, learn=True)
     assert spectrum[0, 18:23].sum() > 0.95
     assert abs(mean.item() - 1) < 0.1

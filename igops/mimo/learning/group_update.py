@@ -11,8 +11,8 @@ from igops.mimo.inference.beliefs import Beliefs
 from igops.mimo.inference.hearing import Hearing, mean_powers
 from igops.mimo.inference.joint import JointFit
 from igops.mimo.inference.route import Options
-from igops.mimo.learning.revision import delay_scores
-from igops.mimo.learning.sighting import Outcome, Sighting
+from igops.mimo.learning.path_rules import delay_scores
+from igops.mimo.learning.user_update import UpdatedUser, UserUpdate
 from igops.mimo.model.steering import Profile, Waves
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.noise import NoiseShape
@@ -20,8 +20,8 @@ from igops.mimo.receiver.noise import NoiseShape
 _MOST_ROUNDS = 12
 _REVISIONS = 3  # rounds, after which only new paths and the noise call for another, except at a start
 _OTHERS_LEAK = 0.03  # of the strongest peak of a group, which a new path must pass
-_STRANGE = 0.5  # of a user's power. With more than this unforeseen, its past is of no use.
-_UPSET = 0.05  # the same, beyond which the paths that have changed are sought as new ones are
+_TRACK_LOST = 0.5  # of a user's power. With more than this unforeseen, its past is of no use.
+_TRACK_CHANGED = 0.05  # the same, beyond which the paths that have changed are sought as new ones are
 _NUDGE = 0.05  # resolutions, over which the residual's slope is taken
 
 
@@ -30,55 +30,55 @@ class Setting:
     """What all groups of a snapshot share."""
 
     time: float  # in snapshot intervals
-    wander: float
+    process_noise: float
     options: Options
 
 
-class GroupEstimate:
+class GroupUpdate:
     """The gains and delays of a group's users. It is ``new`` if the noise is only a guess."""
 
     def __init__(self, hearing: Hearing, tracks: list[Track], new: bool, setting: Setting) -> None:
         self.group, self.power = hearing.group, hearing.power
-        self._hearing, self._setting, self._new, self._upset = hearing, setting, new, False
-        self._sightings = [self._sight(track, member) for member, track in enumerate(tracks)]
+        self._hearing, self._setting, self._new, self._changed = hearing, setting, new, False
+        self._updates = [self._begin(track, member) for member, track in enumerate(tracks)]
         self.lost: list[int] = []
         """The users whose tracks were started anew."""
-        self._find_timing([sighting for sighting in self._sightings if sighting.jitters])
+        self._find_timing([update for update in self._updates if update.timing_unknown])
         self._solve()
         if self._find_timing(self._suspects()):
             self._solve()
         for self._round in range(_MOST_ROUNDS):
-            before = [len(sighting.paths) for sighting in self._sightings], len(self.lost)
+            before = [len(update.paths) for update in self._updates], len(self.lost)
             again = self._revise()
-            if again or before != ([len(sighting.paths) for sighting in self._sightings], len(self.lost)):
+            if again or before != ([len(update.paths) for update in self._updates], len(self.lost)):
                 self._solve()
             if not again:
                 break
         self.noise: NoiseShape = hearing.noise
         del self._hearing
 
-    def _sight(self, track: Track, member: int) -> Sighting:
-        return Sighting(track, self.group, member, self._setting.time, self._setting.wander)
+    def _begin(self, track: Track, member: int) -> UserUpdate:
+        return UserUpdate(track, self.group, member, self._setting.time, self._setting.process_noise)
 
-    def _find_timing(self, sightings: list[Sighting]) -> bool:
+    def _find_timing(self, updates: list[UserUpdate]) -> bool:
         hearing = self._hearing
         given = hearing.whitened()[0], hearing.waves, hearing.noise.whitener, hearing.noise.level
-        return sum(sighting.find_timing(*given) for sighting in sightings) > 0
+        return sum(update.find_timing(*given) for update in updates) > 0
 
-    def _suspects(self) -> list[Sighting]:
+    def _suspects(self) -> list[UserUpdate]:
         """Return the members so weak, beside what the fit has left, that a step in their timing could be part of it."""
         hearing, size = self._hearing, self._hearing.values.size
         left = self._left()[1][1].mean() * size / hearing.noise.level - size + (self.fit.absorbed if self.fit else 0)
-        left = (left + 3 * math.sqrt(size)) * hearing.noise.level / _UPSET
-        pairs = zip(self._sightings, hearing.waves.energy, strict=True)
-        return [own for own, energy in pairs if not own.jitters and own.paths.energy.sum() * energy < left]
+        left = (left + 3 * math.sqrt(size)) * hearing.noise.level / _TRACK_CHANGED
+        pairs = zip(self._updates, hearing.waves.energy, strict=True)
+        return [own for own, energy in pairs if not own.timing_unknown and own.paths.energy.sum() * energy < left]
 
     def _solve(self) -> None:
-        hearing, priors = self._hearing, [sighting.prior() for sighting in self._sightings]
+        hearing, priors = self._hearing, [update.prior() for update in self._updates]
         noise, counts, profile = hearing.noise, [len(prior.white) for prior in priors], hearing.whitened()[1]
         self._parts = [slice(*edges) for edges in pairwise(accumulate(counts, initial=0))]
         self._member = np.arange(len(counts)).repeat(counts)
-        self._delay = np.concatenate([sighting.delay for sighting in self._sightings])
+        self._delay = np.concatenate([update.delay for update in self._updates])
         self._residual: tuple[Array, tuple[Array, Array]] | None = None
         self.fit: JointFit | None = None
         self._beliefs = Beliefs.none(profile.antennas)
@@ -89,7 +89,7 @@ class GroupEstimate:
             priors = [replace(prior, mean=prior.mean @ whitener, modes=prior.modes @ whitener) for prior in priors]
         gram = hearing.waves.gram(self._member, self._delay, 1 / noise.level)
         self.fit = JointFit(gram, self._matched(profile, 0.0, 1 / noise.level), priors, self._setting.options)
-        self._beliefs = Beliefs.of(self.fit, noise, [sighting.paths for sighting in self._sightings], priors)
+        self._beliefs = Beliefs.of(self.fit, noise, [update.paths for update in self._updates], priors)
 
     def _matched(self, profile: Profile, later: float, scale: float) -> Array:
         delay = self._delay + later
@@ -116,7 +116,7 @@ class GroupEstimate:
         def turning(rows: Array, chosen: Array) -> Array:
             return waves.turning(self._member[rows], self._delay[rows], 1 / level, chosen)
 
-        loose = np.concatenate([sighting.loose for sighting in self._sightings])
+        loose = np.concatenate([update.loose for update in self._updates])
         return fit.delay_steps(gradient, information, loose, turning), information
 
     def _revise(self) -> bool:
@@ -125,40 +125,40 @@ class GroupEstimate:
         profile = hearing.waves.profile(residual)
         if self.fit is not None:
             step, information = self._delay_steps(self.fit, profile)
-            for sighting, own in zip(self._sightings, self._parts, strict=True):
-                again |= sighting.revise_gains(beliefs.clean[own], beliefs.variance[own])
-                if sighting.strangeness(beliefs.energy(own)) > _UPSET:
-                    sighting.loosen()
-                    self._upset = True
-                again |= sighting.revise_delays(step[own], information[own])
-        again &= self._round < _REVISIONS or self._new or self._upset
+            for update, own in zip(self._updates, self._parts, strict=True):
+                again |= update.revise_gains(beliefs.clean[own], beliefs.variance[own])
+                if update.unexpected_share(beliefs.energy(own)) > _TRACK_CHANGED:
+                    update.loosen()
+                    self._changed = True
+                again |= update.revise_delays(step[own], information[own])
+        again &= self._round < _REVISIONS or self._new or self._changed
         if self.fit is not None or not self._new:
             whitened, change, uneven = hearing.revise(residual, powers, self.fit.absorbed if self.fit else 0)
             again |= change > 0.3 or (uneven > 1.5 and self._round < 2 * _REVISIONS)
             profile = profile if whitened is residual else hearing.waves.profile(whitened)
         if again and self._round == 0 and self.fit:  # what is left is still the known paths' own
             return True
-        highest = max(sighting.look(profile, hearing.noise.level) for sighting in self._sightings)
-        for member, (sighting, own) in enumerate(zip(self._sightings, self._parts, strict=True)):
-            if self._round and sighting.strangeness(beliefs.energy(own)) > _STRANGE:
-                self._sightings[member], again = self._sight(Track.empty(self.group.uplink), member), True
-                self._sightings[member].look(profile, hearing.noise.level)
+        highest = max(update.look(profile, hearing.noise.level) for update in self._updates)
+        for member, (update, own) in enumerate(zip(self._updates, self._parts, strict=True)):
+            if self._round and update.unexpected_share(beliefs.energy(own)) > _TRACK_LOST:
+                self._updates[member], again = self._begin(Track.empty(self.group.uplink), member), True
+                self._updates[member].look(profile, hearing.noise.level)
                 self.lost.append(int(self.group.users[member]))
             else:
-                again |= sighting.add_paths(_OTHERS_LEAK * (highest - 1))
+                again |= update.add_paths(_OTHERS_LEAK * (highest - 1))
         return again
 
-    def outcome(self, member: int) -> Outcome:
+    def outcome(self, member: int) -> UpdatedUser:
         """Return a member's track and channel after the snapshot."""
         beliefs, own = self._beliefs, self._parts[member]
         loud = replace(beliefs.loud, excess=beliefs.loud.excess[own])
         rows = beliefs.gains[own], beliefs.clean[own], beliefs.sample[own], beliefs.variance[own]
-        return self._sightings[member].outcome(*rows, loud)
+        return self._updates[member].outcome(*rows, loud)
 
-    def strangeness(self) -> list[float]:
+    def unexpected_share(self) -> list[float]:
         """Return the share of each member's power that came from no direction that was known."""
-        pairs = zip(self._sightings, self._parts, strict=True)
-        return [sighting.strangeness(self._beliefs.energy(own)) for sighting, own in pairs]
+        pairs = zip(self._updates, self._parts, strict=True)
+        return [update.unexpected_share(self._beliefs.energy(own)) for update, own in pairs]
 
     def expected_errors(self, band: Waves) -> Array:
         """Return each member's expected NMSE on the tones of plain waves, after its ``outcome``."""
@@ -166,10 +166,10 @@ class GroupEstimate:
         if self.fit is None:
             return result
         errors = beliefs.drawn_errors(self.fit, np.random.default_rng(int(1e3 * self._setting.time)))
-        for member, (sighting, own) in enumerate(zip(self._sightings, self._parts, strict=True)):
-            gram = band.gram(np.zeros(len(sighting.paths), int), sighting.delay, 1 / band.energy[0])
+        for member, (update, own) in enumerate(zip(self._updates, self._parts, strict=True)):
+            gram = band.gram(np.zeros(len(update.paths), int), update.delay, 1 / band.energy[0])
             error, found = (np.vdot(values, gram @ values).real for values in (errors[:, own], beliefs.gains[own]))
-            error = error / len(errors) + sighting.overlooked(beliefs.variance[own], error / len(errors))
-            error += beliefs.mislearned(sighting.paths, own)
+            error = error / len(errors) + update.unmodelled_error(beliefs.variance[own], error / len(errors))
+            error += beliefs.mislearned(update.paths, own)
             result[member] = error / (error + found) if found else 1
         return result

@@ -1,7 +1,6 @@
-"""What a user's paths leave over at each delay: where new paths are found, and steady ones too weak to follow."""
+"""Searches a user's residual power delay profile for new paths, and for static ones too weak to track."""
 
 import math
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -9,10 +8,10 @@ import scipy.special
 
 from igops.arrays import Array
 from igops.compiling import brief, compiled, helper
-from igops.mimo.model.layout import STEPS, Group, delay_grid
+from igops.mimo.model.layout import STEPS, Group, delay_grid, vertex
+from igops.mimo.model.residual_profile import ResidualProfile
 from igops.mimo.model.steering import Profile
 from igops.mimo.system.delays import near
-from igops.mimo.system.uplink import Uplink
 from igops.operators.kernels.gridding import WIDTH, interpolated, locate, unit_phase
 from igops.operators.kernels.lanes import LANES, add_times, conjugate, dot, load, store, times, zero
 from igops.operators.kernels.small_matrices import put, taken
@@ -23,46 +22,20 @@ _POWER_DEPTH, _MEAN_DEPTH = 24, 100  # snapshots, over which the two averages fa
 _FALSE_STEADY = 0.01  # the chance that noise passes for a steady gain, which then does little harm
 
 
-@dataclass(frozen=True, eq=False)
-class Leftover:
-    """Running averages on the grid of delays."""
-
-    excess: Array  # (step,): the power, less the noise's, over the noise's
-    mean: Array  # (step, register, 2 · LANES): the gain, without the user's phase, with an antenna in each lane
-    depth: Array  # (step,): the number of snapshots in them
-    origin: float = 0.0  # the delay of step 0, which follows the user's timing
-
-    @classmethod
-    def empty(cls, uplink: Uplink) -> "Leftover":
-        """Return that of no snapshot."""
-        steps = len(delay_grid(uplink))
-        return cls(np.zeros(steps), in_lanes(np.zeros((uplink.antennas, steps), np.complex64)), np.zeros(steps))
-
-
-def in_lanes(gains: Array) -> Array:
-    """Return (antenna, step) gains in the form of ``Leftover.mean``."""
-    padded = np.zeros((gains.shape[1], -(-len(gains) // LANES), LANES), np.complex64)
-    padded.reshape(len(padded), -1)[:, : len(gains)] = gains.T
-    return np.concatenate([padded.real, padded.imag], axis=2)
-
-
-def out_of_lanes(mean: Array, antennas: int) -> Array:
-    """Undo ``in_lanes``."""
-    return np.asarray((mean[..., :LANES] + 1j * mean[..., LANES:]).reshape(len(mean), -1)[:, :antennas].T)
-
-
 @cache
 def _steady_limit(antennas: int) -> float:
     return float(scipy.special.gammainccinv(antennas, _FALSE_STEADY) / antennas)
 
 
-class Look:
+class PathSearch:
     """A member's leftover with one more residual, whose noise is white and has the variance ``level``.
 
     The member has moved by ``shift`` taps.
     """
 
-    def __init__(self, old: Leftover, group: Group, member: int, shift: float, residual: Profile, level: float) -> None:
+    def __init__(
+        self, old: ResidualProfile, group: Group, member: int, shift: float, residual: Profile, level: float
+    ) -> None:
         self._old, self._moved, grid = old, round((old.origin + shift) * STEPS), delay_grid(group.uplink)
         self._origin, self._resolution = old.origin + shift - self._moved / STEPS, group.resolution[member]
         start, stop = (math.ceil((edge - self._origin) * STEPS) for edge in group.windows[member])
@@ -90,7 +63,7 @@ class Look:
         own = self._delays, self._now, self._excess, self._depth, self._antennas, self._resolution
         return _peaks(*own, known, float(least), lasting, self._free)
 
-    def settle(self, factor: Array, fresh: Array) -> tuple[Leftover, Array, Array, float]:
+    def settle(self, factor: Array, fresh: Array) -> tuple[ResidualProfile, Array, Array, float]:
         """Take the snapshot into the averages, which start anew around the delays of ``fresh`` paths.
 
         The member has the (antenna,) ``factor`` in it. Also return the (path,) delays and (path, antenna) gains that
@@ -100,19 +73,12 @@ class Look:
         own = self._delays, self._excess, self._depth, self._old.mean, self._first, self._moved
         sizes = self.floor, STEPS * self._resolution, _steady_limit(self._antennas)
         *averages, delays, gains, missing = _settled(*seen, *own, fresh, *sizes)
-        return Leftover(averages[0], averages[1], averages[2], self._origin), delays, gains, missing
+        return ResidualProfile(averages[0], averages[1], averages[2], self._origin), delays, gains, missing
 
     def beside(self, delays: Array) -> float:
         """Return the squared norm that is left near some delays, less the noise's, as that of gains."""
         close = near(self._delays, delays, self._resolution)
         return float(self._excess[close].sum() * self._antennas * self.floor / (STEPS * self._resolution))
-
-
-@brief
-def vertex(values: Array, peak: int) -> float:
-    """Return where a parabola through a peak and its neighbours has its top, in steps from the peak."""
-    before, at, after = values[max(peak - 1, 0)], values[peak], values[min(peak + 1, len(values) - 1)]
-    return min(max((before - after) / (2 * min(before - 2 * at + after, -1e-300)), -0.5), 0.5)
 
 
 @brief

@@ -32,18 +32,18 @@ def array_axes(shape: tuple[int, ...]) -> Array:
 
 @compiled
 def renew_modes(
-    covariance: Array, chosen: Array, axes: Array, scatter: Array, precision: Array, modes: Array, power: Array
+    covariance: Array, chosen: Array, axes: Array, covariance_error: Array, precision: Array, modes: Array, power: Array
 ) -> None:
     """Replace the orthonormal (path, mode, antenna) modes and the powers of up to LANES paths, strongest first.
 
-    ``covariance`` is packed. Its noise is taken off, which leaves an error of ``scatter`` in each entry.
+    ``covariance`` is packed. Its noise is taken off, which leaves an error of ``covariance_error`` in each entry.
     """
     count, size = modes.shape[1:]
-    inside, unit = _unpacked(covariance, chosen, scatter)
+    inside, unit = _unpacked(covariance, chosen, covariance_error)
     start = np.zeros((count * size, 2 * LANES), np.float32)
     chance, caution = np.ones(LANES), np.ones(LANES)
     for lane, path in enumerate(chosen):
-        chance[lane], caution[lane] = scatter[path] / unit[lane], _CAUTION / (precision[path] * unit[lane])
+        chance[lane], caution[lane] = covariance_error[path] / unit[lane], _CAUTION / (precision[path] * unit[lane])
         for m in range(count):
             for a in range(size):
                 put(start, m * size + a, lane, modes[path, m, a])
@@ -77,12 +77,12 @@ def renew_modes(
 
 
 @helper
-def _unpacked(covariance: Array, chosen: Array, scatter: Array) -> tuple[Array, Array]:
+def _unpacked(covariance: Array, chosen: Array, covariance_error: Array) -> tuple[Array, Array]:
     """Return the covariances across the lanes, each in a unit of its own."""
     size = covariance.shape[1]
     inside, unit, scale = np.empty((size**2, 2 * LANES), np.float32), np.ones(LANES), np.zeros(2 * LANES, np.float32)
     for lane, path in enumerate(chosen):
-        unit[lane] = size * scatter[path]
+        unit[lane] = size * covariance_error[path]
         for a in range(size):
             unit[lane] += abs(covariance[path, a, a])
         scale[lane] = 1 / unit[lane]

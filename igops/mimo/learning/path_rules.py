@@ -24,9 +24,9 @@ def widen(
     limit: float,
     variance: Array,
     white: Array,
-    wild: Array,
+    outlier: Array,
 ) -> bool:
-    """Raise the ``variance`` and the ``white`` part of each path whose misfit passes ``limit``, and mark it ``wild``.
+    """Raise the ``variance`` and the ``white`` part of each path whose misfit passes ``limit``: an ``outlier``.
 
     A young path's white part is measured anew. Say whether the changes call for another solve.
     """
@@ -43,19 +43,19 @@ def widen(
         white[p] = measured if age[p] < 2 else max(measured, white[p]) if left else white[p]
         for m in range(count if left else 0):
             variance[p, m] = max(variance[p, m], missed[m] - white[p] - noise[p])
-        wild[p] |= left
+        outlier[p] |= left
         changed |= (left and age[p] >= 2) or abs(math.log((white[p] + noise[p]) / floor)) > 0.7
     return changed
 
 
 @brief
 def step_delays(
-    doubt: Array,
+    delay_variance: Array,
     age: Array,
     step: Array,
     information: Array,
     resolution: float,
-    jitter: float,
+    timing_variance: float,
     shift: float,
     step_variance: float,
     jumped: bool,
@@ -68,14 +68,14 @@ def step_delays(
     seen, before, total, common, large = np.empty(len(move)), shift, 0.0, 0.0, False
     for p in range(len(move)):
         seen[p] = move[p] + shift + min(max(step[p], -resolution / 3), resolution / 3)
-        weight = information[p] / (1 + information[p] * doubt[p]) if age[p] else 0.0
+        weight = information[p] / (1 + information[p] * delay_variance[p]) if age[p] else 0.0
         total, common = total + weight, common + weight * seen[p]
     if total > 0:
         common, variance = common / total, 1 / total
-        step_variance, jumped = common**2 - variance, jumped or common**2 > 16 * (variance + jitter)
-        shift = common if jumped else common * jitter / (jitter + variance)
+        step_variance, jumped = common**2 - variance, jumped or common**2 > 16 * (variance + timing_variance)
+        shift = common if jumped else common * timing_variance / (timing_variance + variance)
     for p in range(len(move)):
-        old, kept = move[p] + before, 1 / (1 + information[p] * doubt[p])
+        old, kept = move[p] + before, 1 / (1 + information[p] * delay_variance[p])
         move[p] = (seen[p] - shift) * (1 - kept) + (0.0 if age[p] else (old - shift) * kept)
         moved = abs(move[p] + shift - old)
         large |= moved > _SMALL_MOVE * resolution and information[p] * moved**2 > 20

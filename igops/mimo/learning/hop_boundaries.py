@@ -16,24 +16,24 @@ _SOUND, _WORTHLESS = 0.25, 0.3  # a factor this close to 1, or to 0, is taken fo
 
 
 @dataclass(frozen=True, eq=False)
-class Seams:
+class HopBoundaries:
     """For each user and lag, the sums of estimate times conjugate prediction, and of the prediction's power."""
 
     sums: Array  # (user, lag, 2)
 
     @classmethod
-    def empty(cls, users: int) -> "Seams":
+    def empty(cls, users: int) -> "HopBoundaries":
         """Return those of no look."""
         return cls(np.zeros((users, _STEPS, 2), complex))
 
-    def noted(self, looks: list[tuple[int, float, Array, Array]]) -> "Seams":
+    def noted(self, looks: list[tuple[int, float, Array, Array]]) -> "HopBoundaries":
         """Add looks: a user, a lag in sweeps, and the (antenna,) estimate and prediction."""
         sums = self.sums.copy()
         for user, lag, fresh, foreseen in looks:
             if 0 < (step := round(lag * _STEPS)) < _STEPS and (power := np.vdot(fresh, fresh).real):
                 new = np.array([np.vdot(foreseen, fresh), np.vdot(foreseen, foreseen)]) / power
                 sums[user, step] = _KEPT * sums[user, step] + new
-        return Seams(sums)
+        return HopBoundaries(sums)
 
     def factor(self, user: int, lag: float) -> complex | None:
         """Return what to multiply a prediction by, or ``None`` if the seams say nothing."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from igops.arrays import Array
-from igops.mimo.learning.snapshot import GroupEstimate
+from igops.mimo.learning.group_update import GroupUpdate
 from igops.mimo.learning.stream import State, Step
 from igops.mimo.receiver.faults import Faults
 from igops.mimo.receiver.messages import name_users
@@ -18,7 +18,7 @@ _LATE = 0.003  # of a user's power
 _SURE = 8  # snapshots
 
 
-class Findings:
+class Alarms:
     """Remembers what has been told. ``names`` are the users' numbers, if ``uplink`` is a part of a larger system."""
 
     def __init__(self, uplink: Uplink, names: Array | None = None) -> None:
@@ -29,7 +29,7 @@ class Findings:
         """Return those for (antenna, subcarrier) values, which followed the state ``old``."""
         estimates = step.estimates
         anew = all(
-            not old.tracks[user].heard or user in found.lost for found in estimates for user in found.group.users
+            not old.tracks[user].soundings or user in found.lost for found in estimates for user in found.group.users
         )
         if estimates and anew and (mistake := find_mistake(self._uplink, values[None], sent / np.abs(sent).max())):
             whole = np.array_equal(self._names, np.arange(len(self._names)))
@@ -42,7 +42,7 @@ class Findings:
     def _named(self, users: Iterable[int]) -> str:
         return name_users(self._names[sorted(users)].tolist())
 
-    def _of_faults(self, estimates: list[GroupEstimate]) -> str:
+    def _of_faults(self, estimates: list[GroupUpdate]) -> str:
         now, told = Faults(), self._faults
         for found in estimates:
             if not found.noise.is_even:
@@ -59,7 +59,7 @@ class Findings:
             for user, (start, end) in zip(found.group.users.tolist(), found.group.windows.tolist(), strict=True):
                 paths, edge = step.tracks[user].paths, min(_BEYOND * self._uplink.taps, end - _MARGIN * (end - start))
                 if user not in self._late and paths.delay.max(initial=0) > edge:
-                    power = paths.sure_power.sum(axis=1) * (paths.age > _SURE)
+                    power = paths.significant_power.sum(axis=1) * (paths.age > _SURE)
                     if power[paths.delay > edge].sum() > _LATE * power.sum():
                         late.add(user)
         self._late |= late
@@ -70,10 +70,10 @@ class Findings:
             else ""
         )
 
-    def _of_sudden(self, old: State, estimates: list[GroupEstimate]) -> str:
+    def _of_sudden(self, old: State, estimates: list[GroupUpdate]) -> str:
         users = {user for found in estimates for user in found.lost}
         for found in estimates:
-            users.update(found.group.users[np.greater(found.strangeness(), _SUDDEN)].tolist())
+            users.update(found.group.users[np.greater(found.unexpected_share(), _SUDDEN)].tolist())
         if not (joined := [user for user in users if old.tracks[user].settled]):
             return ""
         return (

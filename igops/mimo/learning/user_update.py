@@ -11,16 +11,17 @@ import scipy.special
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.inference import jumps
 from igops.mimo.inference.joint import GainPrior
+from igops.mimo.learning.path_rules import distinct, step_delays, widen
+from igops.mimo.learning.path_search import PathSearch
+from igops.mimo.learning.path_update import with_gains, with_innovations, with_modes
 from igops.mimo.learning.phases import with_phase_rule
-from igops.mimo.learning.revision import distinct, step_delays, widen
+from igops.mimo.model.history import HISTORY, LoudNoise
 from igops.mimo.model.layout import STEPS, Group
-from igops.mimo.model.leftover import Look
-from igops.mimo.model.memory import HISTORY, LoudNoise
 from igops.mimo.model.paths import Paths, from_modes, in_modes
 from igops.mimo.model.steering import Profile, Waves
 from igops.mimo.model.track import Track
 
-_SURPRISE = 1e-4  # the chance that a path which keeps to its prior is taken to have left it
+_FALSE_OUTLIER = 1e-4  # the chance that a path which keeps to its prior is taken to have left it
 _FORESEEN = 5  # times its variance, which a forecast's power must be to say anything of single antennas
 _MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitude
 _KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that their scale cannot drift
@@ -29,7 +30,7 @@ _LOOSE = 3  # snapshots, in which a new path has no past to keep to
 _PHASE_TEST = 8  # snapshots between tests of a phase that has long run on, while no forecast fails
 
 
-class Outcome(NamedTuple):
+class UpdatedUser(NamedTuple):
     """A user after a snapshot: its track, and its channel as (path,) delays and (path, antenna) gains."""
 
     track: Track
@@ -37,20 +38,22 @@ class Outcome(NamedTuple):
     gains: Array
 
 
-class Sighting:
+class UserUpdate:
     """The working state of a member of a group."""
 
-    def __init__(self, track: Track, group: Group, member: int, time: float, wander: float) -> None:
+    def __init__(self, track: Track, group: Group, member: int, time: float, process_noise: float) -> None:
         self._track, self._group, self._time, self._member = track, group, time, member
         self._resolution, count = group.resolution[member], len(track.paths)
-        doubt = np.minimum(track.paths.doubt + (wander * (time - track.times[-1])) ** 2, self._resolution**2)
+        delay_variance = np.minimum(
+            track.paths.delay_variance + (process_noise * (time - track.times[-1])) ** 2, self._resolution**2
+        )
         self._mean, self._own, self._variance, spectrum = track.expected(time, learn=True)
-        self.paths = replace(track.paths, doubt=doubt, spectrum=spectrum)
+        self.paths = replace(track.paths, delay_variance=delay_variance, spectrum=spectrum)
         self._white, self._move = track.white.copy(), np.zeros(count)
-        self._information, self._wild = np.zeros(count), np.zeros(count, bool)
+        self._information, self._outlier = np.zeros(count), np.zeros(count, bool)
         self._shift, self._step_variance, self._jumped = 0.0, 0.0, False
-        self._phase: complex | None = None if track.erratic else 1 + 0j
-        self._chains, self._chain_variance = np.ones(group.uplink.antennas, complex), 0 * track.chains
+        self._phase: complex | None = None if track.random_phase else 1 + 0j
+        self._antenna_gains, self._gain_variance = np.ones(group.uplink.antennas, complex), 0 * track.gain_variance
         self._sought = self._loosened = False
         self._missing = 0.0
 
@@ -62,25 +65,25 @@ class Sighting:
     @property
     def loose(self) -> Array:
         """(path,): whether its delay is free of its past."""
-        return np.asarray((self.paths.age < _LOOSE) | (self._wild & self._loosened))
+        return np.asarray((self.paths.age < _LOOSE) | (self._outlier & self._loosened))
 
     @property
-    def jitters(self) -> bool:
+    def timing_unknown(self) -> bool:
         """Whether a step in timing is to be expected, or would not show."""
-        return self._track.jitter > (self._resolution / 4) ** 2 or self._track.heard <= _LOOSE
+        return self._track.timing_variance > (self._resolution / 4) ** 2 or self._track.soundings <= _LOOSE
 
     def loosen(self) -> None:
         """Free the delays of the paths that the snapshot contradicts."""
-        doubt = np.where(self._wild, (self._resolution / 2) ** 2, self.paths.doubt)
-        self.paths, self._loosened = replace(self.paths, doubt=doubt), True
+        delay_variance = np.where(self._outlier, (self._resolution / 2) ** 2, self.paths.delay_variance)
+        self.paths, self._loosened = replace(self.paths, delay_variance=delay_variance), True
 
     def prior(self) -> GainPrior:
         """Return the prior of the gains. While the phase is unknown, the mean counts as variance."""
         modes, phase = self.paths.modes, self._phase
         variance = self._variance + squared_magnitude(self._mean) if phase is None else self._variance
         mean = from_modes(modes, self._mean, phase or 0j)
-        if self._track.erratic:
-            mean *= self._chains
+        if self._track.random_phase:
+            mean *= self._antenna_gains
         return GainPrior(mean, modes, variance, self._white)
 
     def find_timing(self, values: Array, waves: Waves, whitener: Array | None, level: float) -> bool:
@@ -94,7 +97,7 @@ class Sighting:
         modes = modes if whitener is None else (modes @ whitener.T).astype(np.complex64)
         reach = int(STEPS * np.ptp(self._group.windows[self._member]) / 4) + 1
         step, clear = jumps.find_jump(values, waves, signatures, modes, power[strongest] / level, level, reach)
-        usual = self._track.jitter > (self._resolution / 4) ** 2
+        usual = self._track.timing_variance > (self._resolution / 4) ** 2
         if (clear and abs(step) > 0.4 * self._resolution) or (usual and step):
             self._shift, self._jumped = step, True
         return self._jumped
@@ -102,31 +105,33 @@ class Sighting:
     def revise_gains(self, gain: Array, noise: Array) -> bool:
         """Set the phase, and widen the prior of each path that the snapshot contradicts. Say if that matters."""
         paths, unknown = self.paths, self._phase is None
-        if self._track.erratic:
-            spread, past = self._variance + (self._white + noise)[:, None], self._track.memory.values[:, -1]
+        if self._track.random_phase:
+            spread, past = self._variance + (self._white + noise)[:, None], self._track.history.values[:, -1]
             foreseen = self._mean.copy()
             foreseen[: len(past)] += 0.05 * past
             phase = complex(np.exp(1j * np.angle(np.vdot(foreseen, in_modes(paths.modes, gain) / spread))))
             mean, self._phase = from_modes(paths.modes, self._mean, phase), phase
-            self._revise_chains(gain, mean, noise)
-            gain = (gain - (self._chains - 1) * mean).astype(np.complex64)
-        given = paths.modes, paths.age, self._mean, self._phase, gain, noise, _wild_limit(gain.shape[1])
-        return bool(widen(*given, self._variance, self._white, self._wild) or unknown)
+            self._revise_antenna_gains(gain, mean, noise)
+            gain = (gain - (self._antenna_gains - 1) * mean).astype(np.complex64)
+        given = paths.modes, paths.age, self._mean, self._phase, gain, noise, _outlier_limit(gain.shape[1])
+        return bool(widen(*given, self._variance, self._white, self._outlier) or unknown)
 
-    def _revise_chains(self, gain: Array, mean: Array, noise: Array) -> None:
+    def _revise_antenna_gains(self, gain: Array, mean: Array, noise: Array) -> None:
         """Set each antenna's own factor, as far as that antenna has needed one."""
-        prior, shares = self._track.chains, squared_magnitude(self.paths.modes)
+        prior, shares = self._track.gain_variance, squared_magnitude(self.paths.modes)
         spread = (self._variance.astype(np.float32)[:, None] @ shares)[:, 0] + (self._white + noise)[:, None]
         precision = np.sum(squared_magnitude(mean) / spread, axis=0) + 1e-30
         pull = np.sum(mean.conj() * (gain - mean) / spread, axis=0)
-        self._chain_variance = (squared_magnitude(pull) / precision - 1.5) / (precision + 10)
-        self._chain_variance *= squared_magnitude(mean).sum() > _FORESEEN * self._variance.sum()
-        chains = 1 + pull * prior / (1 + precision * prior)
-        self._chains = np.abs(chains).clip(1 / _MOST_FACTOR, _MOST_FACTOR) * np.exp(1j * np.angle(chains))
+        self._gain_variance = (squared_magnitude(pull) / precision - 1.5) / (precision + 10)
+        self._gain_variance *= squared_magnitude(mean).sum() > _FORESEEN * self._variance.sum()
+        antenna_gains = 1 + pull * prior / (1 + precision * prior)
+        self._antenna_gains = np.abs(antenna_gains).clip(1 / _MOST_FACTOR, _MOST_FACTOR) * np.exp(
+            1j * np.angle(antenna_gains)
+        )
 
-    def strangeness(self, energy: float) -> float:
+    def unexpected_share(self, energy: float) -> float:
         """Return the share of the estimated gains' squared norm that is in no direction that was known."""
-        unforeseen = len(self._chains) * (self._white.sum() - self._track.white.sum())
+        unforeseen = len(self._antenna_gains) * (self._white.sum() - self._track.white.sum())
         if unforeseen <= 0 or self._track.paths.age.max(initial=0) <= 2:
             return 0.0
         return float(unforeseen / max(energy, 1e-300))
@@ -134,33 +139,33 @@ class Sighting:
     def revise_delays(self, step: Array, information: Array) -> bool:
         """Take a step of an iterated Kalman filter, in each delay and in their shared timing. Say if it is large."""
         paths, timing = self.paths, (self._shift, self._step_variance, self._jumped)
-        given = paths.doubt, paths.age, step, information, self._resolution, self._track.jitter
+        given = paths.delay_variance, paths.age, step, information, self._resolution, self._track.timing_variance
         self._shift, self._step_variance, self._jumped, large = step_delays(*given, *timing, self._move)
         self._information = information
         return bool(large)
 
     def look(self, residual: Profile, level: float) -> float:
         """Take in a residual with white noise. Return its highest power at a delay, where the noise gives 1."""
-        self._look = Look(self._track.leftover, self._group, self._member, self._shift, residual, level)
-        return float(self._look.highest)
+        self._search = PathSearch(self._track.residual, self._group, self._member, self._shift, residual, level)
+        return float(self._search.highest)
 
     def add_paths(self, least: float) -> bool:
         """Add paths where the last ``look`` has power above chance and ``least``. Say if one is strong."""
-        delay, power = self._look.peaks(self.delay, least, lasting=not self._sought)
+        delay, power = self._search.peaks(self.delay, least, lasting=not self._sought)
         self._sought = True
         if len(delay):
-            self._add(delay, power * self._look.floor)
+            self._add(delay, power * self._search.floor)
         return bool(len(delay) and power.max() > 1)
 
     def _add(self, delay: Array, white: Array) -> None:
         new = Paths.new(delay - self._shift, self.paths.modes.shape[2], (self._resolution / 2) ** 2)
         self.paths, self._white = self.paths.joined(new), np.concatenate([self._white, white])
-        self._mean, self._own, self._variance, self._move, self._information, self._wild = (
+        self._mean, self._own, self._variance, self._move, self._information, self._outlier = (
             np.concatenate([known, np.zeros((len(new), *known.shape[1:]), known.dtype)])
-            for known in (self._mean, self._own, self._variance, self._move, self._information, self._wild)
+            for known in (self._mean, self._own, self._variance, self._move, self._information, self._outlier)
         )
 
-    def overlooked(self, noise: Array, foreseen: float) -> float:
+    def unmodelled_error(self, noise: Array, foreseen: float) -> float:
         """Return the squared error that the prior leaves out, where it has ``foreseen`` so much.
 
         The prior believes only what is beyond chance, so the record of each path's errors is one measure. It misses
@@ -168,47 +173,56 @@ class Sighting:
         """
         paths, (modes, antennas) = self.paths, self.paths.modes.shape[1:]
         spread = self._variance + (self._white + noise)[:, None]
-        inside = (self._own + paths.surprise - spread + noise[:, None]) * (noise[:, None] / spread) ** 2
+        inside = (self._own + paths.excess_variance - spread + noise[:, None]) * (noise[:, None] / spread) ** 2
         outside = (antennas - modes) * (paths.white - self._white) * (noise / (self._white + noise)) ** 2
-        known = (paths.age > 2) & ~self._wild
+        known = (paths.age > 2) & ~self._outlier
         recorded = max(float(np.sum((inside.sum(axis=1) + outside)[known])), 0) + noise.sum() / 2 + self._missing
-        return float(max(recorded, self._look.beside(self.delay) + foreseen))
+        return float(max(recorded, self._search.beside(self.delay) + foreseen))
 
-    def outcome(self, found: Array, gain: Array, sample: Array, noise: Array, loud: LoudNoise) -> Outcome:
+    def outcome(self, found: Array, gain: Array, sample: Array, noise: Array, loud: LoudNoise) -> UpdatedUser:
         """Return the user after this snapshot, in which its gains were ``found``. The rest is for ``with_gains``."""
         old, phase, delay = self._track, self._phase or 1 + 0j, self.delay
-        if old.erratic:
-            chains = self._chains ** (1 - _KEPT_FACTOR)
-            gain, sample = (gain / (phase * chains)).astype(np.complex64), (sample / chains).astype(np.complex64)
-        paths, fresh = self.paths.judged(gain, noise, self._mean, self._own), self.paths.age == 0
-        doubt = paths.doubt / (1 + self._information * paths.doubt)
+        if old.random_phase:
+            antenna_gains = self._antenna_gains ** (1 - _KEPT_FACTOR)
+            gain, sample = (
+                (gain / (phase * antenna_gains)).astype(np.complex64),
+                (sample / antenna_gains).astype(np.complex64),
+            )
+        paths, fresh = with_innovations(self.paths, gain, noise, self._mean, self._own), self.paths.age == 0
+        delay_variance = paths.delay_variance / (1 + self._information * paths.delay_variance)
         white = np.where(fresh, self._white / 2, paths.white)
         kept = distinct(delay, paths.energy, *self._group.windows[self._member], self._resolution)
-        paths = replace(paths, delay=delay, doubt=doubt, white=white)
-        paths, memory, source = paths.with_gains(old.memory, kept, gain, sample, noise, loud)
-        leftover, steady_delay, steady_gains, self._missing = self._look.settle(self._chains * phase, delay[fresh])
-        share, angle = 1 / min(_RECENT, max(old.heard, 1)), math.pi * self._shift / self._resolution
-        jitter = old.jitter + share * (min(self._step_variance, 4 * old.jitter + self._resolution**2) - old.jitter)
-        chains = old.chains + share * (np.minimum(self._chain_variance, 4 * old.chains + 0.1) - old.chains)
+        paths = replace(paths, delay=delay, delay_variance=delay_variance, white=white)
+        paths, history, source = with_gains(paths, old.history, kept, gain, sample, noise, loud)
+        residual, steady_delay, steady_gains, self._missing = self._search.settle(
+            self._antenna_gains * phase, delay[fresh]
+        )
+        share, angle = 1 / min(_RECENT, max(old.soundings, 1)), math.pi * self._shift / self._resolution
+        timing_variance = old.timing_variance + share * (
+            min(self._step_variance, 4 * old.timing_variance + self._resolution**2) - old.timing_variance
+        )
+        antenna_gains = old.gain_variance + share * (
+            np.minimum(self._gain_variance, 4 * old.gain_variance + 0.1) - old.gain_variance
+        )
         track = Track(
-            paths.with_modes(memory, self._group.uplink.array.shape, self._wild[source]),
-            memory,
+            with_modes(paths, history, self._group.uplink.array.shape, self._outlier[source]),
+            history,
             np.concatenate([old.times[1:], [self._time]]),
             np.concatenate([old.phases[1:], [phase]]),
-            leftover,
-            np.minimum(np.maximum(chains, 0), 1),
+            residual,
+            np.minimum(np.maximum(antenna_gains, 0), 1),
             self._missing,
-            old.heard + 1,
-            max(jitter, 0.0),
-            old.steadiness + share * ((math.sin(angle) / angle if angle else 1) - old.steadiness),
-            old.erratic,
+            old.soundings + 1,
+            max(timing_variance, 0.0),
+            old.coherence + share * ((math.sin(angle) / angle if angle else 1) - old.coherence),
+            old.random_phase,
         )
-        doubted = old.erratic or old.heard < HISTORY // 2 or (self._wild & (self.paths.age >= _LOOSE)).any()
-        if doubted or (old.heard + self._member) % _PHASE_TEST == 0:
+        doubted = old.random_phase or old.soundings < HISTORY // 2 or (self._outlier & (self.paths.age >= _LOOSE)).any()
+        if doubted or (old.soundings + self._member) % _PHASE_TEST == 0:
             track = with_phase_rule(track)
-        return Outcome(track, np.concatenate([delay, steady_delay]), np.concatenate([found, steady_gains]))
+        return UpdatedUser(track, np.concatenate([delay, steady_delay]), np.concatenate([found, steady_gains]))
 
 
 @cache
-def _wild_limit(antennas: int) -> float:
-    return float(1.2 * scipy.special.gammainccinv(antennas, _SURPRISE))
+def _outlier_limit(antennas: int) -> float:
+    return float(1.2 * scipy.special.gammainccinv(antennas, _FALSE_OUTLIER))
