@@ -108,7 +108,7 @@ def test_a_forecast_is_the_wiener_predictor(seed):
         (np.fft.fftfreq(BINS)[:, None] + width).ravel(),
         np.r_[own.times[seen], later][:, None] - own.times[-1],
     )
-    waves = np.exp(2j * np.pi * (lags * lines + own.chirp * lags**2 / 2))
+    waves = np.exp(2j * np.pi * (lags * lines + own.doppler_rate * lags**2 / 2))
     K = 2.0 * (waves * np.repeat(own.spectrum[0] / 200, 200)) @ waves.conj().T
     gain = K[-1, :-1] @ np.linalg.inv(K[:-1, :-1] + np.diag(1 / own.precision[0, seen]))
     mean, variance, _ = own.at(later)
