@@ -10,9 +10,10 @@ from igops.cli.facts import counted, decibels, input_facts, statistics_facts
 from igops.cli.options import PilotAxes, Pilots, RecordingOptions, chosen_split
 from igops.cli.output import print_facts, print_table, progress, say
 from igops.io import load_statistics
+from igops.io.atomic import check_outputs
 from igops.io.estimation import estimate_to_file
 from igops.io.inputs import open_input
-from igops.io.readers import open_source
+from igops.io.readers import open_source, source_files
 from igops.io.system import System
 from igops.io.writers import check_writable
 from igops.mimo import ChannelEstimator
@@ -50,9 +51,10 @@ def estimate(
     started = time.perf_counter()
     split = chosen_split(split)
     sent = System.from_options(system, pilots=pilots, pilot_axes=pilot_axes)
-    check_writable(output, inputs=[received, stats, *sent.files])
-    statistics = load_statistics(stats)
+    check_writable(output)
     contents = open_source(received, **layout.keywords())
+    check_outputs([output], [*source_files(contents), stats, *sent.files])
+    statistics = load_statistics(stats)
     source = open_input(contents, ["received"], sent, statistics.uplink, **layout.keywords())
     plan_for = min(source.snapshots, _PLANNED_SNAPSHOTS)
     estimator = ChannelEstimator(

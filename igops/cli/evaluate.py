@@ -14,7 +14,7 @@ from igops.cli.options import LayoutOptions, SystemOptions, chosen_split
 from igops.cli.output import announce, duration, progress, say, wall_seconds
 from igops.cli.results import print_results
 from igops.errors import InputError
-from igops.io.atomic import check_output
+from igops.io.atomic import check_outputs
 
 if TYPE_CHECKING:
     from igops.experiments.sources import Source
@@ -103,20 +103,20 @@ def evaluate(
     from igops.experiments.comparison import FEW_USERS, compare, comparison_seconds
     from igops.experiments.effort import sweep_seconds
     from igops.experiments.export import check_rows_path, results_document
-    from igops.experiments.methods import BASELINES
+    from igops.experiments.methods import BASELINES, split_files
     from igops.experiments.style import check_figure_path
     from igops.experiments.sweeps import DEFAULT_SNR_DB
 
     # A sweep can take hours, so a bad name must fail now.
-    outputs = [path for path in (output, plot, journal) if path is not None]
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise InputError("Two of --output, --plot and --journal name the same file. Give each its own.")
-    for path in outputs:
-        check_output(path, inputs=[channels, *system.described().files])
     if output is not None:
         check_rows_path(output)
     if plot is not None:
         check_figure_path(plot)
+
+    def opened(motion: dict[str, Any] | None = None) -> "Source":
+        source = open_channels(channels, system, layout, motion, snapshots=snapshots, line_of_sight=line_of_sight)
+        check_outputs([output, plot, journal], [*source.inputs, *split_files(split or [])])
+        return source
 
     if track:
         from igops.cli.evaluate_tracking import evaluate_tracking, print_tracking
@@ -134,7 +134,7 @@ def evaluate(
         motion = {"snapshot_interval": interval, "speed": [kmh / 3.6 for kmh in speed] if speed else None}
         speed = None if layout.points or layout.route else speed
         document, scores = evaluate_tracking(
-            open_channels(channels, system, layout, motion, snapshots=snapshots, line_of_sight=line_of_sight),
+            opened(motion),
             users=users[0] if users else None,
             snrs=snr or [0.0],
             splits=[chosen_split(name) for name in split or ["auto"]],
@@ -159,7 +159,7 @@ def evaluate(
     )
     names = [*(split or ["auto"]), *(BASELINES if baselines else [])]
     methods = [Method(name, damping=damping, tol=tol, max_iterations=max_iterations) for name in names]
-    source = open_channels(channels, system, layout, snapshots=snapshots, line_of_sight=line_of_sight)
+    source = opened()
     uplink = source.default_uplink(max(users) if users else None)
     grid: dict[str, Any] = {
         "snr_db": snr or DEFAULT_SNR_DB,

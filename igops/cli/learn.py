@@ -13,8 +13,9 @@ from igops.cli.options import Holds, LayoutOptions, SystemOptions, Users, kinds_
 from igops.cli.output import announce, print_facts, print_table, progress, say, task_bar, wall_seconds
 from igops.errors import InputError
 from igops.io import load_statistics, save_statistics
+from igops.io.atomic import check_outputs
 from igops.io.inputs import open_input
-from igops.io.readers import open_source
+from igops.io.readers import open_source, source_files
 from igops.io.writers import check_writable
 from igops.mimo.learning.effort import learning_seconds
 
@@ -53,7 +54,7 @@ def learn(
     """Learn the users' statistics from channels or from received pilots."""
     started = time.perf_counter()
     described = system.described(users)
-    check_writable(output, inputs=[training, update, *described.files])
+    check_writable(output)
     earlier = None if update is None else load_statistics(update)
     if earlier is None and weight is not None:
         raise InputError("--weight is the share of new snapshots in an update. Give --update too.")
@@ -64,8 +65,9 @@ def learn(
     with progress("Reading"):
         uplink = earlier.uplink if earlier else None
         how_read = layout.keywords() | {"snapshots": snapshots}
-        source = open_input(open_source(training, **how_read), kinds_held(holds), described, uplink, **how_read)
-    check_writable(output, inputs=source.files)
+        contents = open_source(training, **how_read)
+        check_outputs([output], [*source_files(contents), update, *described.files])
+        source = open_input(contents, kinds_held(holds), described, uplink, **how_read)
     data = source.training(snapshots, clip=clip, normalize=not keep_scale)
     count, sent = data[source.holds].shape[0], np.ndim(data.get("pilots", 0))
     how = {"from_pilots": source.holds == "received", "changing": sent == 3}

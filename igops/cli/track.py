@@ -12,9 +12,9 @@ from igops.cli.options import RecordingOptions, SystemOptions, Users, chosen_spl
 from igops.cli.output import announce, print_facts, print_table, progress, say, wall_seconds
 from igops.errors import InputError
 from igops.io import load_statistics, load_tracker, save_statistics, save_tracker
-from igops.io.atomic import check_output
+from igops.io.atomic import check_outputs, same_file
 from igops.io.inputs import open_input
-from igops.io.readers import open_source
+from igops.io.readers import open_source, source_files
 from igops.io.tracking import track_to_file
 from igops.io.writers import check_writable
 from igops.mimo import ChannelEstimate, Tracker
@@ -69,15 +69,11 @@ def track(
         return
     if workers is not None or scheduler is not None:
         raise InputError("--workers and --scheduler share out several recordings. One uses all cores without them.")
-    (received,) = recordings
-    outputs = [path for path in (output, plot, save_stats, save_state) if path is not None]
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise InputError(
-            "Two of --output, --plot, --save-stats and --save-state name the same file. Give each its own."
-        )
-    for path in outputs:
-        inputs = [received, stats, None if path is save_state else state, *described.files]
-        (check_output if path is plot else check_writable)(path, inputs=inputs)
+    for path in filter(None, (output, save_stats, save_state)):
+        check_writable(path)
+    contents = open_source(recordings[0], **layout)
+    inputs = [*source_files(contents), stats, None if same_file(state, save_state) else state, *described.files]
+    check_outputs([output, plot, save_stats, save_state], inputs)
     if plot is not None:
         check_figure_path(plot)
     if plot is not None and every > 1:
@@ -89,7 +85,7 @@ def track(
     if tracker and interval not in (None, tracker.snapshot_interval):
         raise InputError(f"{state} is for an interval of {tracker.snapshot_interval:g} s. Leave --interval out.")
 
-    contents, known = open_source(received, **layout), tracker or statistics
+    known = tracker or statistics
     source = open_input(contents, ["received"], described, known.uplink if known else None, **layout)
     times = source.times(contents)
     if tracker is None:

@@ -95,24 +95,33 @@ def _resolve_split(split: Any) -> Split | str:
     return split.lower()
 
 
+def split_files(splits: list[str]) -> list[str | None]:
+    """Return the file that each ``module:name`` or ``file.py:name`` among ``splits`` is loaded from."""
+    return [getattr(_module(split), "__file__", None) for split in splits if ":" in split]
+
+
 def _load(reference: str) -> Any:
     """Return what ``module:name`` or ``file.py:name`` refers to."""
     place, _, name = reference.rpartition(":")
+    value = getattr(_module(reference), name, None)
+    if not (isinstance(value, Split) or (inspect.isclass(value) and issubclass(value, Split))):
+        raise InputError(f"{place} has no split named {name!r}. Name a subclass of igops.Split, or an instance.")
+    return value
+
+
+def _module(reference: str) -> Any:
+    place = reference.rpartition(":")[0]
     # A console script, unlike `python -m`, does not look for modules in the current folder.
     folder = str(Path(place).resolve().parent if place.endswith(".py") else Path.cwd())
     if folder not in sys.path:
         sys.path.append(folder)
     try:
-        found = _import(place)
+        return _import(place)
     except Exception as error:
         raise InputError(
             f"The split {reference} cannot be loaded: {type(error).__name__}: {error}. "
             "Give module:Class or file.py:Class."
         ) from error
-    value = getattr(found, name, None)
-    if not (isinstance(value, Split) or (inspect.isclass(value) and issubclass(value, Split))):
-        raise InputError(f"{place} has no split named {name!r}. Name a subclass of igops.Split, or an instance.")
-    return value
 
 
 def _import(place: str) -> Any:

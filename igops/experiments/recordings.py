@@ -12,11 +12,11 @@ from igops.arrays import Array
 from igops.errors import InputError
 from igops.experiments.cases import recorded_warnings
 from igops.experiments.execution import Work, check_placement, execute
+from igops.io.atomic import check_outputs
 from igops.io.inputs import Input, open_input
 from igops.io.readers import open_source
 from igops.io.system import System
 from igops.io.tracking import track_to_file
-from igops.io.writers import check_writable
 from igops.mimo import Tracker, Uplink
 from igops.splits import Split
 
@@ -119,7 +119,7 @@ def run_jobs(
             job.output.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {job.output.parent}: {error.strerror}. Name another.") from None
-        check_writable(job.output, inputs=files)
+    check_outputs([job.output for job in jobs], files)
     if expect is not None:
         expect(seconds)
     results: dict[int, dict[str, Array]] = {}

@@ -14,7 +14,7 @@ from igops.checks import whole_number
 from igops.errors import InputError
 from igops.experiments.fingerprint import fingerprint
 from igops.experiments.lazy import LazyChannels, from_array, from_paths
-from igops.io import Recording
+from igops.io import Recording, readers
 from igops.io.inputs import open_channels
 from igops.io.system import System
 from igops.mimo import Multipath, Uplink, clustered_channels
@@ -36,6 +36,7 @@ class Source:
     data: Any = None
     system: System = field(default_factory=System)
     pilots: Array | None = None  # (user, subcarrier), from beside the channels in their file
+    files: tuple[Path, ...] = ()  # that the channels are read from
 
     @property
     def has_paths(self) -> bool:
@@ -46,6 +47,11 @@ class Source:
     def users(self) -> int | None:
         """How many users there are. A generator has no limit."""
         return None if self.data is None else int(self.data.users if self.has_paths else self.data.shape[1])
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """The files of the channels and of the system, which no output may replace."""
+        return *self.files, *self.system.files
 
     def default_uplink(self, users: int | None = None) -> Uplink:
         """Return the system that the settings and the channels describe, and otherwise the paper's."""
@@ -125,7 +131,7 @@ def open_source(
     """Return the source that ``channels`` names or holds. ``layout`` has the options of ``read_channels``."""
     if isinstance(channels, Source):
         return channels
-    system, pilots = system or System(), None
+    system, pilots, files = system or System(), None, list[Path]()
     if snapshots is not None:
         whole_number("snapshots", snapshots, minimum=2)
     if is_generator(channels):
@@ -139,7 +145,8 @@ def open_source(
     if isinstance(channels, str | os.PathLike):
         name = Path(os.path.abspath(channels)).name
         options = {"snapshots": snapshots or _SNAPSHOTS, **(layout or {})}  # for a ray-traced scene
-        channels, system, pilots = open_channels(Path(channels), system, **options)
+        opened = readers.open_source(channels, **options)
+        (channels, system, pilots), files = open_channels(opened, system, **options), readers.source_files(opened)
     if not isinstance(channels, Multipath) and len(getattr(channels, "shape", ())) != 4:
         raise InputError(
             f"{name} must be a path, a Multipath or an array of shape (snapshot, user, antenna, subcarrier), "
@@ -150,7 +157,7 @@ def open_source(
         raise InputError(f"{name} has too few snapshots ({held}). Give at least 2: some to learn, some to score.")
     if snapshots is not None and snapshots > held:
         raise InputError(f"{name} has {held} snapshots, not {snapshots}. Ask for fewer.")
-    return Source(name, snapshots or held, data=channels, system=system, pilots=pilots)
+    return Source(name, snapshots or held, data=channels, system=system, pilots=pilots, files=tuple(files))
 
 
 def _sionna_model(name: str) -> str:

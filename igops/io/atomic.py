@@ -12,8 +12,38 @@ from igops.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
-def check_output(path: PathLike, *, inputs: Iterable[PathLike | None] = (), size: int = 0) -> None:
-    """Refuse, before any work is done, an output that cannot be written or that is one of ``inputs``."""
+def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
+    """Refuse outputs that cannot be written, or that would replace an input or each other under any spelling.
+
+    Every command calls this once, before any work, with all the files that it reads and writes.
+    """
+    read, written = {_identity(path) for path in inputs if path is not None}, dict[object, PathLike]()
+    for path in (path for path in outputs if path is not None):
+        check_output(path)
+        if (file := _identity(path)) in read:
+            raise InputError(f"The output {path} is also an input. Choose another name for the output.")
+        if file in written:
+            raise InputError(f"The outputs {written[file]} and {path} name the same file. Give each its own.")
+        written[file] = path
+
+
+def same_file(one: PathLike | None, other: PathLike | None) -> bool:
+    """Say whether two paths name one file, which need not exist."""
+    return one is not None and other is not None and _identity(one) == _identity(other)
+
+
+def _identity(path: PathLike) -> object:
+    """Return what all names of a file share: its device and inode, or its folder's and its name if it is new."""
+    target = Path(os.path.realpath(path))
+    try:
+        found = target.stat()
+    except OSError:
+        return target if target == target.parent else (_identity(target.parent), os.path.normcase(target.name))
+    return found.st_dev, found.st_ino
+
+
+def check_output(path: PathLike, *, size: int = 0) -> None:
+    """Refuse an output that cannot be written, or whose ``size`` in bytes does not fit on the disk."""
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
@@ -23,10 +53,6 @@ def check_output(path: PathLike, *, inputs: Iterable[PathLike | None] = (), size
         raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
     if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
         raise InputError(f"Cannot write {path}: it is read-only. Choose another place.")
-    if target.exists():
-        for source in inputs:
-            if source is not None and os.path.exists(source) and target.samefile(source):
-                raise InputError(f"The output {path} is also an input. Choose another name for the output.")
     if size > (free := shutil.disk_usage(target.parent).free):
         raise InputError(
             f"Cannot write {path}: it needs {size / 1e6:,.1f} MB and the disk has {free / 1e6:,.1f} MB of "

@@ -98,7 +98,7 @@ def estimate_to_file(
     received = source.data
     assert isinstance(received, Recording)
     shape = (len(received), source.uplink.users, *received.shape[1:])
-    check_writable(output, inputs=source.files, size=math.prod(shape) * received.dtype.itemsize)
+    check_writable(output, size=math.prod(shape) * received.dtype.itemsize)
     summary = Summary(np.zeros(len(received), bool), np.zeros(shape[:2], np.float32))
 
     def entries() -> Iterator[tuple[str, Array | Chunks]]:

@@ -15,7 +15,7 @@ from igops.io.axes import MismatchError
 from igops.io.folders import stacked
 from igops.io.formats import Contents, Variable
 from igops.io.formats.variable import Index
-from igops.io.readers import open_source, read_source, source_files
+from igops.io.readers import read_source, source_files
 from igops.io.recording import Recording, open_recording, stored_indices
 from igops.io.statistics import holds_statistics
 from igops.io.system import System
@@ -133,13 +133,15 @@ def _with_stored_subcarriers(
     return replace(system, settings={**settings, "subcarriers": indices})
 
 
-def open_channels(path: Path, system: System, **layout: Any) -> tuple[Multipath | Recording, System, Array | None]:
-    """Return all the users in a file of channels, ``system`` with the file's subcarriers, and the file's pilots.
+def open_channels(
+    source: Contents | Path, system: System, **layout: Any
+) -> tuple[Multipath | Recording, System, Array | None]:
+    """Return all the users in opened channels, ``system`` with the file's subcarriers, and the file's pilots.
 
     The pilots are (user, subcarrier), or None if the file has none or the settings choose others. With ``tones``, the
     system is that of the chosen ones, and new pilots are made for those.
     """
-    source, tones = open_source(path, **layout), layout.get("tones")
+    tones = layout.get("tones")
     _refuse_statistics(source, ["channels"])
     data = read_source(source, ["channels"], array=system.array, subcarriers=system.subcarriers, **layout)
     if isinstance(data, Multipath):

@@ -63,7 +63,10 @@ def _holds_users(folder: Path, series: list[Path], layout: Layout) -> bool:
 
 def source_files(source: Contents | Path) -> list[Path]:
     """Return the files that a source is read from."""
-    return folder_files(source) if isinstance(source, Path) else list(source.series or [source.path])
+    if not isinstance(source, Path):
+        return list(source.series or [source.path])
+    # A ray-traced scenario has its settings and its matrices in the folder, or in one folder for each scene.
+    return [*source.glob("*"), *source.glob("*/*")] if is_scenario(source) else folder_files(source)
 
 
 def read_source(

@@ -41,7 +41,7 @@ def track_to_file(
     assert isinstance(received, Recording)
     shape, dtype = (len(received), source.uplink.users, received.shape[1], len(tracker.tones)), received.dtype
     # Predictions wait in a temporary file until the channels are written, so they need their room twice.
-    check_writable(output, inputs=source.files, size=math.prod(shape) * dtype.itemsize * (1 if ahead is None else 3))
+    check_writable(output, size=math.prod(shape) * dtype.itemsize * (1 if ahead is None else 3))
     small = {"expected_error": np.zeros(shape[:2], np.float32), "converged": np.zeros(len(received), bool)}
     small |= {"noise_variance": np.zeros(len(received)), "times": np.zeros(len(received))}
     if not np.array_equal(tracker.tones, np.arange(source.uplink.subcarriers)):

@@ -89,9 +89,9 @@ _WRITERS: dict[str, Callable[[IO[bytes], Entries], None]] = {
 }
 
 
-def check_writable(path: PathLike, *, inputs: Iterable[PathLike | None] = (), size: int = 0) -> None:
+def check_writable(path: PathLike, *, size: int = 0) -> None:
     """Refuse, before any work is done, an output whose place, format or ``size`` in bytes will not do."""
-    check_output(path, inputs=inputs, size=size)
+    check_output(path, size=size)
     suffix = Path(path).suffix.lower()
     if suffix not in _WRITERS:
         raise InputError(f"The suffix of {path} names no format that igops writes. End it in {', '.join(_WRITERS)}.")

@@ -75,17 +75,13 @@ def test_links_and_permissions_survive(tmp_path):
 
 
 def test_outputs_that_are_refused_before_any_work(tmp_path):
-    source = tmp_path / "in.npz"
-    source.touch()
-    (tmp_path / "link.npz").symlink_to(source)
     for name, message in [
-        ("link.npz", "also an input"),
         ("absent/out.npz", "does not exist"),
         ("out.csv", "End it in .npz, .mat, .h5"),
         ("", "is a folder"),
     ]:
         with pytest.raises(InputError, match=message):
-            check_writable(tmp_path / name, inputs=[source])
+            check_writable(tmp_path / name)
     with pytest.raises(InputError, match="space left"):
         check_writable(tmp_path / "out.h5", size=10**18)
     with pytest.raises(TooLargeError, match=r"Write \.h5"):

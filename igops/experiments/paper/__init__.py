@@ -16,18 +16,18 @@ from igops.experiments.paper import plan as paper
 from igops.experiments.paper.accuracy import Accuracy, accuracy_points, run_accuracy
 from igops.experiments.paper.claims import Claim, judge, verdict_word
 from igops.experiments.paper.complexity import measure_costs, timed_user_counts
-from igops.experiments.paper.figures import draw_plates
+from igops.experiments.paper.figures import PLATES, draw_plates
 from igops.experiments.paper.plan import Plan
 from igops.experiments.paper.report import report_html
 from igops.experiments.sources import Source, open_source
 from igops.experiments.style import journal_style, render, write_bytes
 from igops.experiments.text import csv_text
-from igops.io.atomic import check_output
+from igops.io.atomic import check_outputs
 from igops.mimo import Uplink
 from igops.resources import thread_count
 
 REPORT = "report.html"
-_JOURNAL = "unfinished.jsonl"
+_SETTINGS, _CLAIMS, _JOURNAL = "settings.csv", "claims.csv", "unfinished.jsonl"
 _TRAINING_SNAPSHOTS = 80
 
 
@@ -70,6 +70,8 @@ def reproduce(
     setting = _setting(plan, open_source(channels), uplink, clip, whole_number("seed", seed, minimum=0))
     users = _user_counts(setting.uplink)
     _make_folder(folder)
+    names = [f"{name}.{form}" for name in PLATES for form in ("png", "pdf", "csv")]
+    check_outputs([folder / name for name in (*names, _SETTINGS, _CLAIMS, REPORT, _JOURNAL)], setting.source.inputs)
 
     counts = timed_user_counts(plan, users)
     steps = len(counts) * len(paper.NAMES)
@@ -102,8 +104,8 @@ def reproduce(
     settings = _describe(setting, plan, accuracy)
     if positions is None:
         settings["User layout"] = "Not drawn: these channels come without the users' positions"
-    files["settings.csv"] = csv_text({"setting": n, "value": value} for n, value in settings.items()).encode()
-    files["claims.csv"] = csv_text(map(_claim_record, claims)).encode()
+    files[_SETTINGS] = csv_text({"setting": n, "value": value} for n, value in settings.items()).encode()
+    files[_CLAIMS] = csv_text(map(_claim_record, claims)).encode()
     images = [files[f"{plate.name}.png"] for plate in plates]
     files[REPORT] = report_html(settings, claims, plates, images).encode()
     for name, content in files.items():
@@ -141,7 +143,6 @@ def _make_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}. Name another.") from None
-    check_output(folder / REPORT)
 
 
 def _describe(setting: Setting, plan: Plan, accuracy: Accuracy) -> dict[str, str]:

@@ -41,6 +41,13 @@ class Plate:
     records: list[dict[str, Any]]
 
 
+# The name of every plate that a run may write.
+PLATES = (
+    *("layout", "time-complexity", "space-complexity", "nmse", "convergence-10db"),
+    *(f"convergence-{split}" for split in paper.PROPOSED),
+)
+
+
 def draw_plates(plan: Plan, accuracy: Accuracy, costs: Sequence[Cost], positions: Array | None) -> Iterator[Plate]:
     """Yield the figures in the paper's order. Call it under ``journal_style``."""
     if positions is not None:
