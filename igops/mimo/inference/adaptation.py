@@ -10,10 +10,11 @@ import numpy as np
 import scipy.special
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.inference.misfit import SIGNIFICANT, MisfitTest
+from igops.mimo.inference.misfit import MisfitTest
 from igops.mimo.inference.reception import Reception, ReceptionSolver, Solution
 from igops.mimo.inference.route import Options
-from igops.mimo.receiver.noise import LEAST_NOISE, NoiseShape
+from igops.mimo.receiver.gains import antenna_gains
+from igops.mimo.receiver.noise import LEAST_NOISE, SIGNIFICANT, NoiseShape
 from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.receiver.timing import TimingSearch
 from igops.mimo.system.delays import Band
@@ -45,7 +46,7 @@ def adapt(
         if not solution.result.converged or settled:
             break
         before = solver.reception
-        gains = _gains(before, received, solution, on_trial=count < _MENDING_PASSES - 1)
+        gains = antenna_gains(received[0], solution.signal[0], before.gains, on_trial=count < _MENDING_PASSES - 1)
         residual = received - (solution.signal * gains[:, None]).astype(received.dtype)
         kept = max(1 - solver.posterior.resolved.sum() / received.size, 0.4)
         rough = NoiseShape.measure(before.leftover(residual, before.diffuse), kept, finest, directions=False)
@@ -78,30 +79,6 @@ def _alike(before: Reception, after: Reception) -> bool:
         return np.r_[sizes, misfit + noise.level * window / len(noise.tones), np.abs(model.gains) + 0.1]
 
     return bool(np.abs(np.log(totals(before) / totals(after))).max() < 0.4)
-
-
-def _gains(reception: Reception, received: Array, solution: Solution, *, on_trial: bool) -> Array:
-    """Return each antenna's gain against its prediction: 1 unless it is clearly not, and 0 for a dead antenna.
-
-    ``on_trial``, a new suspect gets 0 as well, so that the next pass predicts it from the others alone.
-    """
-    weights = 1 / NoiseShape.measure(received - solution.signal, directions=False).tones
-    heard, predicted = received[0].astype(np.complex128), solution.signal[0].astype(np.complex128)
-    energy = np.maximum(squared_magnitude(predicted) @ weights, 1e-300)
-    found = (heard * predicted.conj()) @ weights / energy
-    noise = squared_magnitude(heard - found[:, None] * predicted) @ weights / len(weights)
-    usual = np.median(found.real) + 1j * np.median(found.imag)
-    if len(found) < 3 or abs(usual) < 0.2:
-        return np.ones(len(found))
-    # A misfit is not white, so the scatter between antennas is a second measure of chance.
-    chance = SIGNIFICANT * np.maximum(noise / energy, np.median(squared_magnitude(found - usual)))
-    odd = squared_magnitude(found - usual) > np.maximum(chance, 1e-3)
-    # A wrong antenna pulls the prediction away from its neighbours too, so the worst goes first.
-    change = squared_magnitude(found / usual - reception.gains) * odd
-    odd &= (reception.gains != 1) | (change > 0.3 * change.max())
-    dead = odd & (squared_magnitude(found) <= SIGNIFICANT * noise / energy + 1e-6)
-    dead |= odd & (reception.gains == 1) & on_trial
-    return np.where(dead, 0, np.where(odd, found / usual, 1)) if odd.any() else np.ones(len(found))
 
 
 def _timing(solver: ReceptionSolver, solution: Solution, residual: Array, noise: NoiseShape) -> tuple[Array, bool]:

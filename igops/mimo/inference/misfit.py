@@ -6,12 +6,10 @@ import numpy as np
 
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.inference.reception import Reception
-from igops.mimo.receiver.noise import FALSE_ALARM, chance_limit
+from igops.mimo.receiver.noise import SIGNIFICANT, chance_limit
 from igops.mimo.system.delays import Band
 
 _MARGIN = 1.2  # for a noise level that is measured and not known
-# Twice the log likelihood that one more real parameter gains only as a false alarm.
-SIGNIFICANT = -2 * np.log(FALSE_ALARM)
 
 
 class MisfitTest:

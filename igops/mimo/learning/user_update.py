@@ -20,6 +20,7 @@ from igops.mimo.model.layout import STEPS, Group
 from igops.mimo.model.paths import Paths, from_modes, in_modes
 from igops.mimo.model.steering import Profile, Waves
 from igops.mimo.model.track import Track
+from igops.mimo.receiver.gains import GainFit
 
 _FALSE_OUTLIER = 1e-4  # the chance that a path which keeps to its prior is taken to have left it
 _FORESEEN = 5  # times its variance, which a forecast's power must be to say anything of single antennas
@@ -120,11 +121,10 @@ class UserUpdate:
         """Set each antenna's own factor, as far as that antenna has needed one."""
         prior, shares = self._track.gain_variance, squared_magnitude(self.paths.modes)
         spread = (self._variance.astype(np.float32)[:, None] @ shares)[:, 0] + (self._white + noise)[:, None]
-        precision = np.sum(squared_magnitude(mean) / spread, axis=0) + 1e-30
-        pull = np.sum(mean.conj() * (gain - mean) / spread, axis=0)
-        self._gain_variance = (squared_magnitude(pull) / precision - 1.5) / (precision + 10)
+        fit = GainFit.of(gain.T, mean.T, 1 / spread.T)
+        self._gain_variance = (squared_magnitude(fit.gain - 1) * fit.precision - 1.5) / (fit.precision + 10)
         self._gain_variance *= squared_magnitude(mean).sum() > _FORESEEN * self._variance.sum()
-        antenna_gains = 1 + pull * prior / (1 + precision * prior)
+        antenna_gains = fit.posterior(prior)
         self._antenna_gains = np.abs(antenna_gains).clip(1 / _MOST_FACTOR, _MOST_FACTOR) * np.exp(
             1j * np.angle(antenna_gains)
         )

@@ -12,6 +12,8 @@ from igops.mimo.receiver.snapshots import mean_power
 # Noise-free input is given this share of its power, which single precision can still resolve.
 LEAST_NOISE = 1e-8
 FALSE_ALARM = 1e-7  # of each test on one antenna, tone or delay
+# Twice the log likelihood that one more real parameter gains only as a false alarm.
+SIGNIFICANT = -2 * np.log(FALSE_ALARM)
 _QUIET_SHARE = 4
 # Weighting noise that is within this factor of the rest gains under 0.2 dB.
 _LEAST_EXCESS = 1.5
