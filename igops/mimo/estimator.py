@@ -14,12 +14,12 @@ from igops.mimo.inference.diffuse import DiffusePart
 from igops.mimo.inference.estimate import ChannelEstimate
 from igops.mimo.inference.noise import NoiseMeter, measure_noise
 from igops.mimo.inference.reception import Reception
-from igops.mimo.inference.route import Options
 from igops.mimo.receiver.noise import LEAST_NOISE
 from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, one_variance
 from igops.mimo.statistics import Statistics, prior_of
 from igops.mimo.system.pilots import pilot_groups, pilot_matrix
 from igops.resources import require_memory
+from igops.solver.options import Options
 from igops.solver.result import worst_result
 from igops.splits import Split
 

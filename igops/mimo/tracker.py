@@ -13,7 +13,6 @@ from igops.checks import finite_array
 from igops.errors import InputError
 from igops.mimo.inference.estimate import ChannelEstimate
 from igops.mimo.inference.hearing import mean_powers
-from igops.mimo.inference.route import Options
 from igops.mimo.learning.alarms import Alarms
 from igops.mimo.learning.group_update import GroupUpdate, Setting
 from igops.mimo.learning.hop_boundaries import HopBoundaries
@@ -33,6 +32,7 @@ from igops.mimo.system.delays import Band
 from igops.mimo.system.pilots import pilot_matrix
 from igops.mimo.system.uplink import Uplink
 from igops.resources import serial_blas
+from igops.solver.options import Options
 from igops.splits import Split, as_split
 from igops.threads import in_parallel
 

@@ -5,6 +5,7 @@ from igops.operators.base import Operator, as_operator
 from igops.operators.diagonal import Diagonal
 from igops.operators.khatri_rao import KhatriRao
 from igops.operators.kronecker import Kronecker
+from igops.operators.nonuniform_dft import NonuniformDFT
 from igops.operators.opaque import Opaque
 from igops.operators.partial_dft import PartialDFT
 from igops.operators.selection import Selection
@@ -14,6 +15,7 @@ __all__ = [
     "Diagonal",
     "KhatriRao",
     "Kronecker",
+    "NonuniformDFT",
     "Opaque",
     "Operator",
     "PartialDFT",

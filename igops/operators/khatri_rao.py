@@ -91,13 +91,13 @@ class KhatriRao(Operator):
         return result if "c" in (self.dtype.kind, x.dtype.kind) else result.real
 
     def forward(self, x: Array) -> Array:
-        return self._apply(fused.FORWARD, _checked(x, self.shape[1]))
+        return self._apply(fused.FORWARD, checked_batch(x, self.shape[1]))
 
     def backward(self, y: Array) -> Array:
-        return self._apply(fused.BACKWARD, _checked(y, self.shape[0]))
+        return self._apply(fused.BACKWARD, checked_batch(y, self.shape[0]))
 
     def gram(self, x: Array) -> Array:
-        return self._apply(fused.GRAM, _checked(x, self.shape[1]))
+        return self._apply(fused.GRAM, checked_batch(x, self.shape[1]))
 
     def gram_diagonal(self, weights: Array | None = None) -> Array:
         squares = [(squared_magnitude(in_precision(matrix, float)), index) for matrix, index in self.factors]
@@ -185,8 +185,8 @@ def _in_use(matrix: Array, index: Array) -> Factor:
     return (matrix if len(used) == matrix.shape[1] else matrix[:, used]), index
 
 
-def _checked(x: Array, width: int) -> Array:
-    # The kernel does not check bounds.
+def checked_batch(x: Array, width: int) -> Array:
+    """Return (batch, width) ``x``, and refuse any other shape, since kernels do not check bounds."""
     if x.ndim != 2 or x.shape[1] != width:
         raise InputError(f"Expected shape (batch, {width}), not {x.shape}. For one vector, use the @ operator.")
     return x

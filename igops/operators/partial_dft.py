@@ -51,8 +51,8 @@ class PartialDFT(Operator):
         dtype: DTypeLike = np.complex128,
     ) -> None:
         self.size = whole_number("size", size)
-        self._rows = _positions("rows", rows)
-        self._columns = _positions("columns", size if columns is None else columns)
+        self._rows = positions("rows", rows)
+        self._columns = positions("columns", size if columns is None else columns)
         if np.dtype(dtype).kind != "c":
             raise InputError(f"A DFT is complex, so dtype must be complex128 or complex64, not {np.dtype(dtype)}.")
         super().__init__((len(self._rows), len(self._columns)), dtype)
@@ -112,10 +112,11 @@ class PartialDFT(Operator):
         return PartialDFT(-rows if conjugate else rows, self.size, columns, dtype=self.dtype)
 
 
-def _positions(name: str, value: int | ArrayLike) -> Array:
+def positions(name: str, value: int | ArrayLike) -> Array:
+    """Return a count or a vector of positions as a vector of floats."""
     if np.ndim(value) == 0:
         return np.arange(whole_number(name, value), dtype=float)
-    positions = finite_array(name, value)
-    if positions.ndim != 1 or not positions.size or np.iscomplexobj(positions):
+    given = finite_array(name, value)
+    if given.ndim != 1 or not given.size or np.iscomplexobj(given):
         raise InputError(f"{name} must be a count or a non-empty vector of real positions.")
-    return positions.astype(float)
+    return given.astype(float)

@@ -1,7 +1,5 @@
 """The iterative solver."""
 
-import math
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -16,21 +14,12 @@ from igops.solver.bounds import ErrorBounds
 from igops.solver.conjugate_gradients import ConjugateGradients
 from igops.solver.draws import posterior_errors
 from igops.solver.goal import Accuracy, Goal
+from igops.solver.options import check_options
 from igops.solver.problem import Batch, Problem
 from igops.solver.result import Result
 from igops.solver.run import Run
 from igops.solver.steps import FixedDamping
 from igops.splits import ICSIGA, Scheme, Split, as_split
-
-
-def check_options(damping: float | None, tol: float | None, max_iterations: int | None) -> None:
-    """Refuse values of the solver's options that have no meaning."""
-    if damping is not None and not (isinstance(damping, numbers.Real) and 0 < damping <= 1):
-        raise InputError(f"damping must be above 0 and at most 1, not {damping!r}. Leave it out to have it chosen.")
-    if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= tol < math.inf):
-        raise InputError(f"tol must be a finite number, zero or above, not {tol!r}.")
-    if max_iterations is not None:
-        whole_number("max_iterations", max_iterations, minimum=0)
 
 
 class Solver:

@@ -12,12 +12,12 @@ import scipy.special
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.inference.misfit import MisfitTest
 from igops.mimo.inference.reception import Reception, ReceptionSolver, Solution
-from igops.mimo.inference.route import Options
 from igops.mimo.receiver.gains import antenna_gains
 from igops.mimo.receiver.noise import LEAST_NOISE, SIGNIFICANT, NoiseShape
 from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.receiver.timing import TimingSearch
 from igops.mimo.system.delays import Band
+from igops.solver.options import Options
 
 _MOST_PASSES = 8
 _MENDING_PASSES = 4  # that may go to timing and gains alone

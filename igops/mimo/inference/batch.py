@@ -11,12 +11,12 @@ from igops.mimo.inference.adaptation import adapt
 from igops.mimo.inference.diagnostics import check_fit, report_faults
 from igops.mimo.inference.misfit import MisfitTest
 from igops.mimo.inference.reception import Reception, ReceptionSolver
-from igops.mimo.inference.route import Options
 from igops.mimo.receiver.messages import warn
 from igops.mimo.receiver.mistakes import find_mistake
 from igops.mimo.system.delays import separate_groups
 from igops.resources import serial_blas
 from igops.solver import Result
+from igops.solver.options import Options
 from igops.solver.result import worst_result
 
 _CHECKED_SNAPSHOTS = 4

@@ -12,11 +12,11 @@ import numpy as np
 
 from igops.arrays import Array, gaussian
 from igops.compiling import brief, compiled, helper
-from igops.mimo.inference.route import Options
 from igops.mimo.model.paths import squared
 from igops.operators import KhatriRao
 from igops.operators.kernels.rows import add_row, inner
 from igops.solver import ExactSolver, Solver
+from igops.solver.options import Options
 
 _NEGLIGIBLE = 0.02  # of the noise, which a mode's variance must pass to be solved for
 _RIDGE = 1e-6  # of a path's squared norm, which hides the rounding of the matches from paths that are nearly alike

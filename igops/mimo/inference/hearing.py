@@ -10,7 +10,7 @@ from igops.arrays import Array
 from igops.compiling import compiled
 from igops.mimo.inference.quiet import QuietDelays
 from igops.mimo.model.layout import Group
-from igops.mimo.model.steering import Profile, Waves
+from igops.mimo.model.steering import Profile, Steering
 from igops.mimo.receiver.noise import LEAST_NOISE, NoiseShape, has_loud_direction, looks_even
 
 _LEAST_NOISE = 100 * LEAST_NOISE  # of the received power, which covariances in single precision can resolve
@@ -42,7 +42,7 @@ class Hearing:
     def _most(self) -> float:
         return max(1.5 * self._quiet.level, self._least)
 
-    def _waves(self, noise: NoiseShape) -> Waves:
+    def _waves(self, noise: NoiseShape) -> Steering:
         even = noise.is_even or not np.any(noise.tones != 1)
         return self.group.waves if even else self.group.waves.weighted(noise.tones**-0.5)
 

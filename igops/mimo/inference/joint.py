@@ -10,8 +10,8 @@ import numpy as np
 from igops.arrays import Array, gaussian
 from igops.compiling import brief
 from igops.mimo.inference.block import Block, Ending
-from igops.mimo.inference.route import Options
 from igops.mimo.model.paths import squared
+from igops.solver.options import Options
 
 _LEAK = 0.01  # of the noise, under which one user's news in another's paths is left there
 _DRAWS = 2
@@ -66,7 +66,7 @@ class JointFit:
 
         The ``loose`` paths of a block take one damped Gauss-Newton step together, in which their gains follow. The
         others step singly, because a long step along a flat valley would part their gains from their past.
-        ``turning(rows, chosen)`` is that of ``Waves``.
+        ``turning(rows, chosen)`` is that of ``Steering``.
         """
         steps = gradient / (own + 1e-12)
         for rows, block in self._blocks:

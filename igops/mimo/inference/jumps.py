@@ -4,7 +4,7 @@ import numpy as np
 
 from igops.arrays import Array
 from igops.mimo.model.layout import STEPS, vertex
-from igops.mimo.model.steering import Waves
+from igops.mimo.model.steering import Steering
 
 MODES = 16  # the strongest, which are matched
 _RIDGE = 0.05
@@ -12,7 +12,7 @@ _BETTER = 1.15  # times the power that the usual timing explains, which a step m
 
 
 def find_jump(
-    values: Array, waves: Waves, signatures: Array, modes: Array, ratio: Array, level: float, reach: int
+    values: Array, waves: Steering, signatures: Array, modes: Array, ratio: Array, level: float, reach: int
 ) -> tuple[float, bool]:
     """Return the step in taps, within ``reach`` steps of the grid, and whether it clearly fits better than none.
 

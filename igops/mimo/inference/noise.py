@@ -7,11 +7,11 @@ import scipy.special
 
 from igops.arrays import Array, gaussian, squared_magnitude
 from igops.mimo.inference.posterior import Posterior
-from igops.mimo.inference.route import Options
 from igops.mimo.model.prior import Prior
 from igops.mimo.receiver.noise import LEAST_NOISE
 from igops.mimo.receiver.snapshots import mean_power
 from igops.mimo.system.pilots import pilot_groups
+from igops.solver.options import Options
 
 _MARGINS = (8, 32, 128)
 _LEAST_CELLS = 200  # which measure the noise to 0.3 dB

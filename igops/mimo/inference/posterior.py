@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.inference.route import Options, Route
+from igops.mimo.inference.route import Route
 from igops.mimo.model.prior import Prior
 from igops.solver import Result
+from igops.solver.options import Options
 
 # Solving for a column with an SNR of s gains s² of one strong column's error. Beams overlap, so they add up.
 _LEAST_SNR = {"beams": 0.01, "columns": 0.04}

@@ -9,12 +9,12 @@ import numpy as np
 from igops.arrays import Array, gaussian, squared_magnitude
 from igops.mimo.inference.diffuse import DiffusePart
 from igops.mimo.inference.posterior import Posterior
-from igops.mimo.inference.route import Options
 from igops.mimo.model.prior import Prior
 from igops.mimo.receiver.noise import NoiseShape
 from igops.mimo.receiver.timing import ramps
 from igops.mimo.system.delays import Band
 from igops.solver import Result
+from igops.solver.options import Options
 
 # Diffuse power that is this far under the noise, within the cyclic prefix, does no harm as white noise.
 _LEAST_DIFFUSE_SNR = 0.3

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 import pylops
 
 from igops.arrays import Array
-from igops.checks import whole_number
 from igops.mimo.inference.costs import Costs, column_groups
 from igops.mimo.model.prior import Prior
 from igops.operators import as_operator
@@ -17,10 +16,10 @@ from igops.operators.picked import pick_columns
 from igops.resources import serial_blas
 from igops.solver import ExactSolver, Result, Solver
 from igops.solver.noise_limited import NoiseLimitedFactor, NoiseLimitedSolver
+from igops.solver.options import Options
 from igops.solver.result import worst_result
 from igops.solver.run import warn
-from igops.solver.solver import check_options
-from igops.splits import Split, as_split
+from igops.splits import as_split
 from igops.splits.tempered import TemperedBlocks, TemperedSIGA
 
 _ALWAYS_EXACT = 1200  # unknowns, which factor in a few hundredths of a second
@@ -29,24 +28,6 @@ _CHUNK = 16  # snapshots, whose vectors stay in the cache together
 # that confuse one user with another, where it does the most harm, so they must leave less.
 _SLACK = {"blocks": 0.3, "diagonal": 0.3, "asked": 0.03}
 _NEGLIGIBLE = 0.04  # of the least NMSE that the prior allows
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the caller asked for. ``None`` leaves the choice to the route."""
-
-    split: str | Split | None = None
-    damping: float | None = None
-    tol: float | None = None
-    max_iterations: int | None = None
-    plan_for: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.split is not None and self.split != "mmse":
-            as_split(self.split)
-        check_options(self.damping, self.tol, self.max_iterations)
-        if self.plan_for is not None:
-            whole_number("plan_for", self.plan_for)
 
 
 class Route:

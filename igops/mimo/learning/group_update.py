@@ -10,12 +10,12 @@ from igops.arrays import Array
 from igops.mimo.inference.beliefs import Beliefs
 from igops.mimo.inference.hearing import Hearing, mean_powers
 from igops.mimo.inference.joint import JointFit
-from igops.mimo.inference.route import Options
 from igops.mimo.learning.path_rules import delay_scores
 from igops.mimo.learning.user_update import UpdatedUser, UserUpdate
-from igops.mimo.model.steering import Profile, Waves
+from igops.mimo.model.steering import Profile, Steering
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.noise import NoiseShape
+from igops.solver.options import Options
 
 _MOST_ROUNDS = 12
 _REVISIONS = 3  # rounds, after which only new paths and the noise call for another, except at a start
@@ -87,7 +87,7 @@ class GroupUpdate:
         if noise.whitener is not None:
             whitener = noise.whitener.T.astype(np.complex64)
             priors = [replace(prior, mean=prior.mean @ whitener, modes=prior.modes @ whitener) for prior in priors]
-        gram = hearing.waves.gram(self._member, self._delay, 1 / noise.level)
+        gram = hearing.waves.at(self._member, self._delay).gram_matrix(1 / noise.level)
         self.fit = JointFit(gram, self._matched(profile, 0.0, 1 / noise.level), priors, self._setting.options)
         self._beliefs = Beliefs.of(self.fit, noise, [update.paths for update in self._updates], priors)
 
@@ -101,7 +101,7 @@ class GroupUpdate:
             residual = values = self._hearing.whitened()[0]
             if self.fit is not None:
                 residual = np.empty_like(values)
-                self._hearing.waves.add(self._member, self._delay, self.fit.gains, -1.0, residual, values)
+                self._hearing.waves.at(self._member, self._delay).add(self.fit.gains, -1.0, residual, values)
             self._residual = residual, mean_powers(residual)
         return self._residual
 
@@ -114,7 +114,7 @@ class GroupUpdate:
         information = energy * (2 / level * waves.sharpness)[self._member]
 
         def turning(rows: Array, chosen: Array) -> Array:
-            return waves.turning(self._member[rows], self._delay[rows], 1 / level, chosen)
+            return waves.at(self._member[rows], self._delay[rows]).derivative_products(1 / level, chosen)
 
         loose = np.concatenate([update.loose for update in self._updates])
         return fit.delay_steps(gradient, information, loose, turning), information
@@ -160,14 +160,14 @@ class GroupUpdate:
         pairs = zip(self._updates, self._parts, strict=True)
         return [update.unexpected_share(self._beliefs.energy(own)) for update, own in pairs]
 
-    def expected_errors(self, band: Waves) -> Array:
+    def expected_errors(self, band: Steering) -> Array:
         """Return each member's expected NMSE on the tones of plain waves, after its ``outcome``."""
         result, beliefs = np.ones(len(self._parts)), self._beliefs
         if self.fit is None:
             return result
         errors = beliefs.drawn_errors(self.fit, np.random.default_rng(int(1e3 * self._setting.time)))
         for member, (update, own) in enumerate(zip(self._updates, self._parts, strict=True)):
-            gram = band.gram(np.zeros(len(update.paths), int), update.delay, 1 / band.energy[0])
+            gram = band.at(np.zeros(len(update.paths), int), update.delay).gram_matrix(1 / band.energy[0])
             error, found = (np.vdot(values, gram @ values).real for values in (errors[:, own], beliefs.gains[own]))
             error = error / len(errors) + update.unmodelled_error(beliefs.variance[own], error / len(errors))
             error += beliefs.mislearned(update.paths, own)

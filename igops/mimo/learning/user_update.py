@@ -18,7 +18,7 @@ from igops.mimo.learning.phases import with_phase_rule
 from igops.mimo.model.history import HISTORY, LoudNoise
 from igops.mimo.model.layout import STEPS, Group
 from igops.mimo.model.paths import Paths, from_modes, in_modes
-from igops.mimo.model.steering import Profile, Waves
+from igops.mimo.model.steering import Profile, Steering
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.gains import GainFit
 
@@ -87,7 +87,7 @@ class UserUpdate:
             mean *= self._antenna_gains
         return GainPrior(mean, modes, variance, self._white)
 
-    def find_timing(self, values: Array, waves: Waves, whitener: Array | None, level: float) -> bool:
+    def find_timing(self, values: Array, waves: Steering, whitener: Array | None, level: float) -> bool:
         """Move all paths to where whitened (antenna, tone) values match their strongest modes best, if that is far."""
         power = (self._variance + squared_magnitude(self._mean)).ravel()
         strongest = np.argsort(-power)[: jumps.MODES]

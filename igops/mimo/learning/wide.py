@@ -12,7 +12,6 @@ import numpy as np
 from igops import progress
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.inference.hearing import mean_powers
-from igops.mimo.inference.route import Options
 from igops.mimo.learning.alarms import Alarms
 from igops.mimo.learning.group_update import Setting
 from igops.mimo.learning.path_update import with_modes
@@ -25,6 +24,7 @@ from igops.mimo.receiver.snapshots import heard_pilots
 from igops.mimo.system.array import PlanarArray
 from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
+from igops.solver.options import Options
 from igops.threads import in_parallel
 
 _LEAST_PATHS = 90  # resolutions in a cyclic prefix

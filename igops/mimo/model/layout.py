@@ -7,7 +7,7 @@ import numpy as np
 
 from igops.arrays import Array
 from igops.compiling import brief
-from igops.mimo.model.steering import Waves
+from igops.mimo.model.steering import Steering
 from igops.mimo.system.delays import Aliases, Band, separate_groups
 from igops.mimo.system.uplink import Uplink
 
@@ -30,7 +30,7 @@ class Group:
     tones: Array
     pilots: Array  # (member, tone)
     windows: Array  # (member, 2): the first and last delay, in taps
-    waves: Waves  # under even noise
+    waves: Steering  # under even noise
 
     @cached_property
     def resolution(self) -> list[float]:
@@ -55,7 +55,7 @@ def find_groups(uplink: Uplink, pilots: Array) -> list[Group]:
         length = np.minimum([aliases.following(member)[1] for member in range(len(users))], _LONGEST * uplink.taps)
         early = max((length.min() - uplink.taps) / 2, _LEAST_EARLY * length.min())
         windows = np.column_stack([np.full(len(users), -early), length - early])
-        groups.append(Group(uplink, users, tones, own, windows, Waves.of(uplink, tones, own, aliases)))
+        groups.append(Group(uplink, users, tones, own, windows, Steering.of(uplink, tones, own, aliases)))
     return groups
 
 

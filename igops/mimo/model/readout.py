@@ -7,7 +7,7 @@ import numpy as np
 from igops.arrays import Array
 from igops.compiling import brief
 from igops.errors import InputError
-from igops.mimo.model.steering import Waves
+from igops.mimo.model.steering import Steering
 from igops.mimo.system.uplink import Uplink
 
 _PIECES = range(400, 1100)  # tones
@@ -34,16 +34,16 @@ class Readout:
         indices, count = uplink.subcarrier_indices[tones], len(tones)
         sizes = [size for size in _PIECES if count % size == 0 and np.ptp(np.diff(indices)) == 0]
         size = sizes[-1] if sizes else count
-        self.tones, self._waves = tones, Waves.plain(uplink, tones[:size])
+        self.tones, self._waves = tones, Steering.plain(uplink, tones[:size])
         self._turns = -2j * np.pi * (indices[::size] - indices[0]) / uplink.delay_bins
         self._shape = uplink.users, uplink.antennas, len(tones)
-        self._uplink, self._bands = uplink, dict[tuple[int, int], Waves]()
+        self._uplink, self._bands = uplink, dict[tuple[int, int], Steering]()
 
-    def between(self, tones: Array) -> Waves:
+    def between(self, tones: Array) -> Steering:
         """Return the plain waves of all subcarriers from the lowest to the highest of some."""
         indices = self._uplink.subcarrier_indices
         if (edges := (indices[tones].min(), indices[tones].max())) not in (bands := self._bands):
-            band = Waves.plain(self._uplink, np.flatnonzero((indices >= edges[0]) & (indices <= edges[1])))
+            band = Steering.plain(self._uplink, np.flatnonzero((indices >= edges[0]) & (indices <= edges[1])))
             self._bands = bands = {edges: band}
         return bands[edges]
 
@@ -61,7 +61,7 @@ class Readout:
         single = out if out.dtype == np.complex64 else np.empty(out.shape, np.complex64)
         rows = _in_pieces(gains, delay, self._turns)
         scale, pieces = unit if single is out else 1.0, single.reshape(rows.shape[1], -1)
-        self._waves.add(np.zeros(len(delay), int), delay, rows, scale, pieces, None)
+        self._waves.at(np.zeros(len(delay), int), delay).add(rows, scale, pieces, None)
         if single is not out:
             np.multiply(single, unit, out=out, dtype=out.dtype)
 

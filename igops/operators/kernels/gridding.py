@@ -21,6 +21,7 @@ _FINER = 1.5
 _SHAPE = 0.98 * math.pi * WIDTH * (1 - 1 / (2 * _FINER))  # Kaiser and Bessel's β
 _TABLE = 1024  # rows to a grid step
 _TERMS = 12  # of a Taylor series in an angle of at most π/3, which leave under 1e-9
+_NUDGE = 0.01  # units of x, over which derivatives are taken
 
 
 @cache
@@ -205,3 +206,38 @@ def _synthesise(
         for row in range(first, min(first + lanes, len(start))):
             for n in range(len(out_of)):
                 out[np.uint64(row), n] += start[np.uint64(row), n]
+
+
+@compiled
+def column_products(
+    series: Array, window: Array, x: Array, scale: Array, rate: float, turn: float, factor: float, chosen: Array
+) -> Array:
+    """Return ``factor`` times the products of waves at positions ``x``, each under its ``window`` and ``scale``.
+
+    They are (1, position, position). With some positions ``chosen``, they are (2, position, chosen): the products with
+    the derivatives of those by their positions, and then the products of both derivatives.
+    """
+    count, phases = len(x), np.empty(len(x), np.complex128)
+    for p in range(count):
+        phases[p] = scale[p] * unit_phase(-turn * x[p])
+    result = np.empty((2, count, len(chosen)) if len(chosen) else (1, count, count), np.complex128)
+    nudged = unit_phase(-turn * _NUDGE)
+    for p in range(count):
+        for k in range(len(chosen) if len(chosen) else p + 1):
+            q = chosen[k] if len(chosen) else k
+            high, low = max(window[p], window[q]), min(window[p], window[q])
+            # Only one of each two tables is held. The other is its conjugate, read backward.
+            table, sign = high * (high + 1) // 2 + low, 1.0 if window[p] == high else -1.0
+            steps, both = sign * rate * (x[q] - x[p]), factor * phases[p].conjugate() * phases[q]
+            at = product(series, table, steps)
+            at = complex(at.real, sign * at.imag)
+            if len(chosen):
+                after = product(series, table, steps + sign * rate * _NUDGE)
+                before = product(series, table, steps - sign * rate * _NUDGE)
+                after = complex(after.real, sign * after.imag) * nudged
+                before = complex(before.real, sign * before.imag) * nudged.conjugate()
+                result[0, p, k] = both * (after - before) * (0.5 / _NUDGE)
+                result[1, p, k] = both * (2 * at - after - before) * _NUDGE**-2
+            else:
+                result[0, p, q], result[0, q, p] = both * at, (both * at).conjugate()
+    return result

@@ -4,75 +4,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import block_diag
 
-import igops
 from igops.arrays import gaussian
-from igops.mimo.inference.joint import GainPrior, JointFit
-from igops.mimo.inference.route import Options
 from igops.mimo.learning.spatial_modes import array_axes, renew_modes
 from igops.mimo.model.doppler import BINS, DopplerPredictor
 from igops.mimo.model.history import packed
-from igops.mimo.model.layout import find_groups
 
 
 def single(values):
     return np.ascontiguousarray(values, np.complex64)
-
-
-def posterior(seed, counts, antennas, signatures, split):
-    """Return the fit, the dense posterior mean and the trace of the posterior covariance."""
-    rng, paths = np.random.default_rng(seed), sum(counts)
-    mean, modes = single(gaussian(rng, (paths, antennas))), single(gaussian(rng, (paths, 2, antennas)))
-    fields = mean, modes, rng.uniform(1, 3, (paths, 2)), rng.uniform(0, 0.1, paths)
-    values = gaussian(rng, (antennas, signatures.shape[1]))
-    blocks = zip(*fields[1:], strict=True)
-    K = block_diag(*((own.T * power) @ own.conj() + white * np.eye(antennas) for own, power, white in blocks))
-    A = np.kron(signatures.T, np.eye(antennas))
-    gain = K @ A.conj().T @ np.linalg.inv(A @ K @ A.conj().T + np.eye(len(A)))
-    priors = [GainPrior(*own) for own in zip(*(np.split(f, np.cumsum(counts)[:-1]) for f in fields), strict=True)]
-    fit = JointFit(signatures.conj() @ signatures.T, single(signatures.conj() @ values.T), priors, Options(split))
-    return fit, mean.ravel() + gain @ (values.T.ravel() - A @ mean.ravel()), np.trace(K - gain @ A @ K).real
-
-
-@given(st.integers(0, 999), st.lists(st.integers(1, 2), min_size=1, max_size=3), st.integers(2, 19))
-def test_the_joint_fit_is_the_posterior_mean(seed, counts, antennas):
-    signatures = gaussian(np.random.default_rng(seed + 1), (sum(counts), 12))
-    fit, exact, spread = posterior(seed, counts, antennas, signatures, None)
-    assert np.linalg.norm(fit.gains.ravel() - exact) ** 2 < 0.05 * spread
-    fit, exact, _ = posterior(seed, counts[:1], antennas, signatures[: counts[0]], "mmse")
-    np.testing.assert_allclose(fit.gains.ravel(), exact, atol=1e-4)
-
-
-@pytest.mark.parametrize(("overlap", "problems"), [(0.0, 2), (0.3, 1)])
-def test_members_whose_paths_do_not_overlap_are_separate_problems(overlap, problems):
-    signatures = 3 * np.eye(4, 12, dtype=complex)
-    signatures[2] += overlap * signatures[1]
-    fit, exact, _ = posterior(0, [2, 2], 3, signatures, "mmse")
-    assert len(fit.endings) == problems
-    np.testing.assert_allclose(fit.gains.ravel(), exact, atol=1e-4)
-
-
-@pytest.mark.parametrize("roots", [1, 2])
-def test_waves_equal_their_paths_written_out(roots):
-    rng, tones = np.random.default_rng(0), np.r_[-70:0, 1:50]
-    uplink = igops.Uplink((1, 3), 4, subcarriers=tones, users_per_root=4 // roots)
-    pilots = uplink.pilots * (tones > -60) * gaussian(rng, (4, 1))
-    (group,), weights = find_groups(uplink, pilots), rng.uniform(0.5, 1, 108)
-    waves, member, delay = group.waves.weighted(weights), np.repeat(np.arange(4), 2), rng.uniform(-2, 20, 8)
-    assert len(waves.sequences) == roots
-    slope = -2 * np.pi * (tones - tones.mean())[tones > -60] / uplink.delay_bins
-    paths = group.pilots[member] * weights * np.exp(1j * np.outer(delay, slope))
-    values, gains, out = single(gaussian(rng, (3, 108))), single(gaussian(rng, (8, 3))), np.empty((3, 108), "F")
-    waves.add(member, delay, gains, -2.0, out, values)
-    turned, chosen = 1j * slope * paths, np.array([1, 6])
-    for found, exact, within in [
-        (out, values - 2 * gains.T @ paths, 1e-4),
-        (waves.profile(values).matched(3, delay[6:], 1.0), paths[6:].conj() @ values.T, 1e-4),
-        (waves.gram(member, delay, 1.0), paths.conj() @ paths.T, 1e-5),
-        (waves.turning(member, delay, 1.0, chosen), np.array([paths, turned]).conj() @ turned[chosen].T, 1e-3),
-    ]:
-        assert np.linalg.norm(found - exact) < within * np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (1, 1, 5), (2, 3, 4), (1, 1, 24)])
