@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from igops.errors import InputError
 from igops.mimo.inference.batch import BatchEstimate, PreparedSolver, estimate_batch
 from igops.mimo.inference.diffuse import DiffusePart
 from igops.mimo.inference.estimate import ChannelEstimate
-from igops.mimo.inference.noise import NoiseMeter, measure_noise
+from igops.mimo.inference.noise import measure_noise, noise_meter
 from igops.mimo.inference.reception import Reception
 from igops.mimo.receiver.noise import LEAST_NOISE
 from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, one_variance
@@ -70,7 +70,6 @@ class ChannelEstimator:
         self.statistics, self._check = statistics, check
         self._options = Options(split, damping, tol, max_iterations, plan_for)
         self._prior = prior_of(statistics)
-        self._meter = NoiseMeter(self._prior, statistics.uplink.pilots)
         self._adapt = adapt and statistics.kind != "paper"
         self._solvers: dict[tuple[float, bytes], PreparedSolver] = {}
         self._grids: dict[bytes, DiffusePart] = {}
@@ -162,10 +161,14 @@ class ChannelEstimator:
         space, frequency, lost = self._error_profiles(noise_variance, pilots)
         return space[:, :, None] * frequency[:, None, :] + lost[:, None, None]
 
+    @cached_property
+    def _meter(self) -> Callable[[Array], float]:
+        return noise_meter(self._prior, self.statistics.uplink.pilots)
+
     def _measure(self, values: Array, pilots: Array) -> float:
         step = -(-len(values) // _MEASURED_SNAPSHOTS)
         if pilots.ndim == 2 and np.array_equal(pilots, self.statistics.uplink.pilots):
-            return self._meter.measure(values[::step])
+            return self._meter(values[::step])
         if pilots.ndim == 2:
             return measure_noise(self._prior, values[::step], pilots)
         chosen = np.flatnonzero(pilots.any(axis=(1, 2)))[::step]

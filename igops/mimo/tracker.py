@@ -12,7 +12,6 @@ from igops.arrays import Array
 from igops.checks import finite_array
 from igops.errors import InputError
 from igops.mimo.inference.estimate import ChannelEstimate
-from igops.mimo.inference.hearing import mean_powers
 from igops.mimo.learning.alarms import Alarms
 from igops.mimo.learning.group_update import GroupUpdate, Setting
 from igops.mimo.learning.hop_boundaries import HopBoundaries
@@ -26,7 +25,7 @@ from igops.mimo.model.prior import Prior
 from igops.mimo.model.readout import Readout, chosen_tones
 from igops.mimo.model.track import Track, process_noise
 from igops.mimo.receiver.messages import warn
-from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots
+from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, mean_powers
 from igops.mimo.statistics import COLUMNS_PER_USER, Statistics, prior_of
 from igops.mimo.system.delays import Band
 from igops.mimo.system.pilots import pilot_matrix

@@ -97,7 +97,7 @@ def _timing(solver: ReceptionSolver, solution: Solution, residual: Array, noise:
         values = noise.whiten(residual[0] + solver.own_signal(solution.mean, user)[0]) / np.sqrt(noise.level)
         search = TimingSearch(Band(uplink, band.rows, np.abs(sent[band.rows])), vectors, signatures)
         reach = min(uplink.taps, np.ptp(reception.grid.taps[reception.grid.users == user]) + 1) / 2
-        shift = search.find(values, float(max(reach, 4 * prior.timing_spread[user])))
+        shift = float(search.find(values, float(max(reach, 4 * prior.timing_spread[user]))))
         still, now, best = 2 * search.likelihood(values, np.array([0, shifts[user], shift]))
         if best - still > SIGNIFICANT or (prior.timing_spread[user] and best > now) or shifts[user]:
             shifts[user], moved = shift, moved or best - now > SIGNIFICANT

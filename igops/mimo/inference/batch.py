@@ -115,7 +115,7 @@ def estimate_batch(
             )
             if options is not None and solution.result.converged:
                 unfit |= solver.test.misfit_users(spectrum).any(axis=1) | reception.prior.timing_spread.any()
-                unfit |= solver.test.uneven_noise(left) | solver.test.mistimed(left, channels)
+                unfit |= solver.test.uneven_noise(left) | solver.test.mistimed(left, channels).any(axis=1)
     adapted: dict[int, list[tuple[Array, Reception]]] = {}
     noise = np.full(len(received), reception.noise.level)
     for snapshot in np.flatnonzero(unfit).tolist():

@@ -7,6 +7,7 @@ import numpy as np
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.inference.reception import Reception
 from igops.mimo.receiver.noise import SIGNIFICANT, chance_limit
+from igops.mimo.receiver.timing import timing_gain
 from igops.mimo.system.delays import Band
 
 _MARGIN = 1.2  # for a noise level that is measured and not known
@@ -59,19 +60,13 @@ class MisfitTest:
         return np.asarray(by_antenna | by_tone | directed)
 
     def mistimed(self, residual: Array, channels: Array) -> Array:
-        """Say of each snapshot whether delaying a user's estimate would explain part of the residual."""
-        reception = self._reception
-        sent, slope = reception.pilots[:, reception.tones], self._grid.band.slope
-        own = channels if len(slope) == channels.shape[3] else channels[..., reception.tones]
-        unit = np.sqrt(reception.floor)
-        score, norm = np.zeros((2, *channels.shape[:2]))
-        for snapshot, left in enumerate(residual.conj()):  # one at a time, which stays in the cache
-            scaled = own[snapshot] * own.real.dtype.type(1 / unit)
-            score[snapshot] = np.sum(np.einsum("kal,al->kl", scaled, left) * sent * slope, axis=1).imag
-            parts = scaled.view(scaled.real.dtype)
-            power = np.einsum("kal,kal->kl", parts, parts).reshape(len(sent), -1, 2).sum(axis=2)
-            norm[snapshot] = np.sum(power * squared_magnitude(sent) * slope**2, axis=1)
-        return np.any(2 * score**2 > SIGNIFICANT * norm * (_MARGIN + self._known), axis=1)
+        """Return a (snapshot, user) mask of the estimates that would explain part of the residual if delayed."""
+        tones, band = self._reception.tones, self._grid.band
+        sent, unit = self._reception.pilots[:, tones], channels.real.dtype.type(self._reception.floor**-0.5)
+        own = channels if len(tones) == channels.shape[3] else channels[..., tones]
+        # One snapshot at a time, which stays in the cache.
+        gain = [timing_gain(band, left, found * unit, sent) for left, found in zip(residual, own, strict=True)]
+        return np.asarray(np.array(gain) > SIGNIFICANT * (_MARGIN + self._known))
 
     @cached_property
     def _filters(self) -> list[tuple[Array | slice, Array, Array]]:

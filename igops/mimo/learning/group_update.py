@@ -8,13 +8,14 @@ import numpy as np
 
 from igops.arrays import Array
 from igops.mimo.inference.beliefs import Beliefs
-from igops.mimo.inference.hearing import Hearing, mean_powers
 from igops.mimo.inference.joint import JointFit
+from igops.mimo.inference.observation import WhitenedObservation
 from igops.mimo.learning.path_rules import delay_scores
 from igops.mimo.learning.user_update import UpdatedUser, UserUpdate
 from igops.mimo.model.steering import Profile, Steering
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.noise import NoiseShape
+from igops.mimo.receiver.snapshots import mean_powers
 from igops.solver.options import Options
 
 _MOST_ROUNDS = 12
@@ -37,7 +38,7 @@ class Setting:
 class GroupUpdate:
     """The gains and delays of a group's users. It is ``new`` if the noise is only a guess."""
 
-    def __init__(self, hearing: Hearing, tracks: list[Track], new: bool, setting: Setting) -> None:
+    def __init__(self, hearing: WhitenedObservation, tracks: list[Track], new: bool, setting: Setting) -> None:
         self.group, self.power = hearing.group, hearing.power
         self._hearing, self._setting, self._new, self._changed = hearing, setting, new, False
         self._updates = [self._begin(track, member) for member, track in enumerate(tracks)]

@@ -10,13 +10,14 @@ from itertools import combinations
 import numpy as np
 
 from igops.arrays import Array
-from igops.mimo.inference.hearing import Hearing, on_tones
+from igops.mimo.inference.observation import WhitenedObservation
 from igops.mimo.learning.group_update import GroupUpdate, Setting
 from igops.mimo.learning.ports import shared
 from igops.mimo.learning.user_update import UpdatedUser
 from igops.mimo.model.layout import Group, find_groups
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.noise import NoiseShape
+from igops.mimo.receiver.snapshots import on_tones
 from igops.mimo.system.uplink import Uplink
 from igops.threads import in_parallel
 
@@ -94,7 +95,9 @@ class Stream:
             try:
                 usual = np.partition(power[group.tones], len(group.tones) // 2)[len(group.tones) // 2] * scale**2
                 thorough = (old.snapshots + place) % _THOROUGH == 0
-                hearing = Hearing(group, on_tones(values, group.tones, scale), float(usual), noise, thorough)
+                hearing = WhitenedObservation(
+                    group, on_tones(values, group.tones, scale), float(usual), noise, thorough
+                )
                 own = [old.tracks[user] for user in group.users]
                 pending[place].set_result(GroupUpdate(hearing, own, noise is None, setting))
             except BaseException as error:  # no thread may wait for it in vain

@@ -9,18 +9,18 @@ import numpy as np
 import scipy.special
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.inference import jumps
 from igops.mimo.inference.joint import GainPrior
 from igops.mimo.learning.path_rules import distinct, step_delays, widen
 from igops.mimo.learning.path_search import PathSearch
 from igops.mimo.learning.path_update import with_gains, with_innovations, with_modes
 from igops.mimo.learning.phases import with_phase_rule
 from igops.mimo.model.history import HISTORY, LoudNoise
-from igops.mimo.model.layout import STEPS, Group
+from igops.mimo.model.layout import Group
 from igops.mimo.model.paths import Paths, from_modes, in_modes
 from igops.mimo.model.steering import Profile, Steering
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.gains import GainFit
+from igops.mimo.receiver.timing import TimingSearch
 
 _FALSE_OUTLIER = 1e-4  # the chance that a path which keeps to its prior is taken to have left it
 _FORESEEN = 5  # times its variance, which a forecast's power must be to say anything of single antennas
@@ -29,6 +29,7 @@ _KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that th
 _RECENT = 16
 _LOOSE = 3  # snapshots, in which a new path has no past to keep to
 _PHASE_TEST = 8  # snapshots between tests of a phase that has long run on, while no forecast fails
+_TIMING_MODES = 16  # the strongest, which are matched. A cap on the work.
 
 
 class UpdatedUser(NamedTuple):
@@ -90,14 +91,15 @@ class UserUpdate:
     def find_timing(self, values: Array, waves: Steering, whitener: Array | None, level: float) -> bool:
         """Move all paths to where whitened (antenna, tone) values match their strongest modes best, if that is far."""
         power = (self._variance + squared_magnitude(self._mean)).ravel()
-        strongest = np.argsort(-power)[: jumps.MODES]
+        strongest = np.argsort(-power)[:_TIMING_MODES]
         if not power[strongest].any():
             return False
         path, mode = np.unravel_index(strongest, self._mean.shape)
         modes, signatures = self.paths.modes[path, mode], waves.signatures(self._member, self.delay[path])
         modes = modes if whitener is None else (modes @ whitener.T).astype(np.complex64)
-        reach = int(STEPS * np.ptp(self._group.windows[self._member]) / 4) + 1
-        step, clear = jumps.find_jump(values, waves, signatures, modes, power[strongest] / level, level, reach)
+        vectors = modes * np.sqrt(power[strongest] / level).astype(np.float32)[:, None]
+        search = TimingSearch(self._group.band, vectors, signatures, ridge=True)
+        step, clear = search.jump(values, level, float(np.ptp(self._group.windows[self._member])) / 4)
         usual = self._track.timing_variance > (self._resolution / 4) ** 2
         if (clear and abs(step) > 0.4 * self._resolution) or (usual and step):
             self._shift, self._jumped = step, True

@@ -11,7 +11,6 @@ import numpy as np
 
 from igops import progress
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.inference.hearing import mean_powers
 from igops.mimo.learning.alarms import Alarms
 from igops.mimo.learning.group_update import Setting
 from igops.mimo.learning.path_update import with_modes
@@ -20,7 +19,7 @@ from igops.mimo.model.exchange import as_prior
 from igops.mimo.model.prior import Prior
 from igops.mimo.model.track import Track, process_noise
 from igops.mimo.receiver.messages import warn
-from igops.mimo.receiver.snapshots import heard_pilots
+from igops.mimo.receiver.snapshots import heard_pilots, mean_powers
 from igops.mimo.system.array import PlanarArray
 from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink

@@ -33,6 +33,11 @@ class Group:
     waves: Steering  # under even noise
 
     @cached_property
+    def band(self) -> Band:
+        """The group's tones."""
+        return Band.of(self.uplink, self.tones)
+
+    @cached_property
     def resolution(self) -> list[float]:
         """(member,), in taps."""
         return [Band(self.uplink, self.tones, np.abs(pilot)).resolution for pilot in self.pilots]

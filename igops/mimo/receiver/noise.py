@@ -11,10 +11,11 @@ from igops.mimo.receiver.snapshots import mean_power
 
 # Noise-free input is given this share of its power, which single precision can still resolve.
 LEAST_NOISE = 1e-8
-FALSE_ALARM = 1e-7  # of each test on one antenna, tone or delay
+FALSE_ALARM = 1e-7  # of each test on one antenna, tone or delay. A snapshot takes some thousands of them.
 # Twice the log likelihood that one more real parameter gains only as a false alarm.
 SIGNIFICANT = -2 * np.log(FALSE_ALARM)
-_QUIET_SHARE = 4
+SPUR = 10  # times the usual power, which a tone must pass before there is a fit. Fading does so on 1 in 20,000.
+_QUIET_SHARE = 4  # one in so many eigenvectors is taken to be free of signal. A choice.
 # Weighting noise that is within this factor of the rest gains under 0.2 dB.
 _LEAST_EXCESS = 1.5
 
@@ -149,7 +150,7 @@ def blind_noise(received: Array) -> NoiseShape:
     """
     # Before a fit, a spur must stand out of the signal, whose power varies from tone to tone.
     loud = NoiseShape.measure(received, directions=False).tones
-    tones = np.where(loud > 10, loud, 1.0)
+    tones = np.where(loud > SPUR, loud, 1.0)
     values = received / np.sqrt(tones).astype(received.real.dtype)
     level, antennas = blind_noise_variance(values), None
     if len(values) > 1 and values.shape[2] > 1:

@@ -7,6 +7,7 @@ import numpy as np
 
 from igops.arrays import Array
 from igops.checks import finite_array, variances
+from igops.compiling import compiled
 from igops.errors import InputError
 from igops.mimo.system.pilots import pilot_matrix
 from igops.mimo.system.uplink import Uplink
@@ -79,3 +80,29 @@ def heard_pilots(received: Array, pilots: Array) -> Array:
     if np.all(heard | ~pilots.any(axis=-2)):
         return pilots
     return pilots * (heard[0] if pilots.ndim == 2 and np.all(heard == heard[0]) else heard[:, None])
+
+
+@compiled
+def mean_powers(values: Array) -> tuple[Array, Array]:
+    """Return the mean power of (antenna, tone) values on each tone and on each antenna, in double precision."""
+    antennas, tones = values.shape
+    by_tone, by_antenna = np.zeros(tones), np.empty(antennas)
+    for a in range(antennas):
+        total = 0.0
+        for n in range(tones):
+            power = np.float64(values[a, n].real) ** 2 + np.float64(values[a, n].imag) ** 2
+            by_tone[n] += power * (1 / antennas)
+            total += power
+        by_antenna[a] = total / tones
+    return by_tone, by_antenna
+
+
+@compiled
+def on_tones(values: Array, tones: Array, scale: float) -> Array:
+    """Return ``scale`` times some tones of (antenna, subcarrier) values, in single precision."""
+    result = np.empty((len(values), len(tones)), np.complex64)
+    for a in range(len(values)):
+        for n in range(len(tones)):
+            value = values[a, np.uint64(tones[n])]
+            result[a, n] = complex(value.real * scale, value.imag * scale)
+    return result

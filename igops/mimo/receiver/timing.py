@@ -3,15 +3,18 @@
 import numpy as np
 import scipy.fft
 
-from igops.arrays import Array, squared_magnitude, svd
+from igops.arrays import Array, paired, squared_magnitude, svd
 from igops.mimo.receiver.noise import spatial_covariance
 from igops.mimo.system.delays import Band
 
-_DIRECTIONS = 12  # the strongest, which hold nearly all that there is to know of timing
+_STEPS = 4  # of the grid of delays, to a resolution. A peak between two of them loses 5%.
+_RIDGE = 0.05  # of each column's energy. A choice: columns that share over 95% of it then count as one.
+_BETTER = 1.15  # times the power that the usual timing explains, which a jump must. A choice, over twice that loss.
+_DIRECTIONS = 12  # the strongest, on which snapshots are aligned. A cap on the work, as are the next.
 _COARSE_STEPS, _SEARCH_STEP, _FINE_STEPS = 5, 2, 12
-_LEAST_GAIN = 0.02  # of the log volume of the snapshots, for timing to be worth a model
+_LEAST_GAIN = 0.02  # of the log volume of the snapshots, for timing to be worth a model. A choice.
 _CLEAN_GAIN = 0.1  # the same without noise, where shifting unrelated channels onto each other gains half of that
-_LEAST_NOISE = 3e-4  # of the power. Finer detail belongs to weak paths, and says little of timing.
+_LEAST_NOISE = 3e-4  # of the power. A choice: finer detail belongs to weak paths, and says little of timing.
 
 
 def ramps(band: Band, shifts: Array) -> Array:
@@ -47,13 +50,10 @@ def align(band: Band, channels: Array, noise_variance: float, reach: float) -> A
 
 def _by_profile(band: Band, values: Array, reach: float) -> tuple[Array, Array]:
     """Return rough shifts that match each snapshot's delay profile to the mean one, and the taps that hold power."""
-    period = band.uplink.delay_bins
-    size = scipy.fft.next_fast_len(int(4 * period / band.resolution))
-    padded = np.zeros((*values.shape[:2], max(size, int(np.ptp(band.indices)) + 1)), np.complex64)
-    padded[..., band.indices - band.indices.min()] = values * band.taper / np.linalg.norm(band.taper)
-    power, size = squared_magnitude(scipy.fft.ifft(padded, norm="forward")), padded.shape[2]
+    power, delays = _delay_profile(band, (values * band.taper / np.linalg.norm(band.taper)).astype(np.complex64))
+    size, spacing = len(delays), delays[1]
     lags = scipy.fft.fftfreq(size, 1 / size).astype(int)
-    lags = lags[np.abs(lags) * period / size <= reach]
+    lags = lags[np.abs(lags) * spacing <= reach]
     spectra, moved = scipy.fft.rfft(np.sqrt(power)), np.zeros(len(values), int)
     for step in range(_COARSE_STEPS):
         turned = spectra * np.exp(2j * np.pi * np.outer(moved, np.arange(spectra.shape[2])) / size)[:, None]
@@ -65,8 +65,7 @@ def _by_profile(band: Band, values: Array, reach: float) -> tuple[Array, Array]:
     profile = power.mean(axis=(0, 1))
     loud = profile > 1 + 6 / np.sqrt(power[..., 0].size)
     loud &= profile > 1e-5 * profile.max()
-    stride = max(1, int(np.gcd.reduce(np.diff(band.indices))))
-    return moved * period / size, np.flatnonzero(loud[: size // stride + 1 : 2]) * 2 * period / size
+    return moved * spacing, delays[::2][loud[::2]]
 
 
 class _ToneSubspace:
@@ -120,45 +119,79 @@ class _ToneSubspace:
         return np.asarray((self._values[chosen] * ramps(self._band, -shifts[chosen])[:, None]) @ self._basis)
 
 
-def _newton_step(band: Band, values: Array, shifts: Array, signal: Array) -> Array:
-    """Return the move of each shift towards a peak of ‖(values, moved back by it) · ``signal``‖²."""
-    moved = values * ramps(band, -shifts)[:, None]
-    level, slope, curve = ((moved * (-1j * band.slope) ** order) @ signal for order in range(3))
+def _newton_step(band: Band, values: Array, shifts: Array, signal: Array | None = None) -> Array:
+    """Return the move of each shift towards a peak of ‖(values, moved back by it) · ``signal``‖², or of their sum."""
+    turn = ramps(band, -shifts)[..., None] * (1 if signal is None else signal)
+    level, slope, curve = (values @ (turn * (-1j * band.slope[:, None]) ** order) for order in range(3))
     gradient = np.sum(level.conj() * slope, axis=(1, 2)).real
     curvature = -np.sum(squared_magnitude(slope) + (level.conj() * curve).real, axis=(1, 2))
     limit = band.resolution / 4
     return np.asarray(gradient / np.maximum(curvature, np.abs(gradient) / limit + 1e-300))
 
 
+def _delay_profile(band: Band, values: Array, reach: float | None = None) -> tuple[Array, Array]:
+    """Return the power of (..., seen) values on a grid of delays, and those in taps: within ``reach``, or a period."""
+    places, period = band.comb
+    size = scipy.fft.next_fast_len(max(int(_STEPS * period / band.resolution), int(places.max()) + 1))
+    padded = np.zeros((*values.shape[:-1], size), values.dtype)
+    padded[..., places] = values
+    count = min(int((reach or 0) * size / period) + 1, (size - 1) // 2)
+    lags = np.arange(size) if reach is None else np.arange(-count, count + 1)
+    return squared_magnitude(scipy.fft.ifft(padded, norm="forward", overwrite_x=True)[..., lags]), lags * period / size
+
+
 def peak_shifts(band: Band, matched: Array, reach: float) -> Array:
     """Return the delay, within ``reach`` taps, at which each snapshot's (filter, seen) outputs add up best."""
-    step = band.resolution / 6
-    grid = step * np.arange(-(reach // step), reach // step + 1)
-    shifts = grid[squared_magnitude(matched @ ramps(band, -grid).T).sum(axis=1).argmax(axis=1)]
-    for _ in range(5):
-        shifts = shifts + _newton_step(band, matched, shifts, np.ones((len(band.rows), 1)))
+    power, grid = _delay_profile(band, matched, reach)
+    shifts = grid[power.sum(axis=1).argmax(axis=1)]
+    for _ in range(3):  # each step more than doubles the digits
+        shifts = shifts + _newton_step(band, matched, shifts)
     return np.asarray(shifts)
 
 
 class TimingSearch:
     """Finds the delay at which a snapshot is likeliest under one user's columns.
 
-    Column n is ``vectors[n]`` ⊗ ``signatures[n]``, scaled to a unit prior variance and unit noise.
+    Column n is ``vectors[n]`` ⊗ ``signatures[n]``, scaled to a unit prior variance and unit noise. A ``ridge`` keeps
+    columns that are nearly alike from making up for a wrong timing.
     """
 
-    def __init__(self, band: Band, vectors: Array, signatures: Array) -> None:
+    def __init__(self, band: Band, vectors: Array, signatures: Array, *, ridge: bool = False) -> None:
         self._band, self._vectors, self._signatures = band, vectors.conj(), signatures.conj()
         gram = (self._vectors @ vectors.T) * (self._signatures @ signatures.T)
-        gram[np.diag_indices_from(gram)] += 1 + 1e-12 * gram.diagonal().real.max()
+        own = gram.diagonal().real
+        gram.flat[:: len(gram) + 1] += 1 + (_RIDGE * own if ridge else 1e-12 * own.max())
         self._inverse = np.linalg.inv(np.linalg.cholesky(gram))
 
-    def find(self, values: Array, reach: float) -> float:
-        """Return the likeliest shift of (antenna, seen) values, in taps."""
-        return float(peak_shifts(self._band, self._matched(values)[None], reach)[0])
+    def find(self, values: Array, reach: float) -> Array:
+        """Return the likeliest shift in taps of each snapshot of (..., antenna, seen) values, as (...)."""
+        matched = self._matched(values.reshape(-1, *values.shape[-2:]))
+        return peak_shifts(self._band, matched, reach).reshape(values.shape[:-2])
+
+    def jump(self, values: Array, noise: float, reach: float) -> tuple[float, bool]:
+        """Return the shift of (antenna, seen) values roughly, or 0 if it is small, and whether it is beyond doubt."""
+        power, grid = _delay_profile(self._band, self._matched(values), reach)
+        score, centre = power.sum(axis=0) / noise, len(grid) // 2
+        if (best := int(score.argmax())) == centre:
+            return 0.0, False
+        before, at, after = score.take([best - 1, best, best + 1], mode="clip").tolist()
+        vertex = (before - after) / (2 * min(before - 2 * at + after, -1e-300))
+        return float(grid[best] + vertex * grid[centre + 1]), bool(at > _BETTER * score[centre] + 12)
 
     def likelihood(self, values: Array, shifts: Array) -> Array:
-        """Return the log likelihood of each shift, less a constant."""
+        """Return the log likelihood of each shift of (antenna, seen) values, less a constant."""
         return np.asarray(squared_magnitude(self._matched(values) @ ramps(self._band, -shifts).T).sum(axis=0))
 
     def _matched(self, values: Array) -> Array:
         return np.asarray(self._inverse @ ((self._vectors @ values) * self._signatures))
+
+
+def timing_gain(band: Band, residual: Array, channels: Array, pilots: Array) -> Array:
+    """Return twice the log likelihood that a small delay of each of (user, antenna, seen) channels would gain.
+
+    The (antenna, seen) residual holds unit noise. This score test costs far less than a search.
+    """
+    turning = pilots * band.slope
+    score = np.sum(np.einsum("kal,al->kl", channels, residual.conj()) * turning, axis=1).imag
+    power = np.einsum("kal,kal->kl", parts := paired(channels), parts).reshape(len(pilots), -1, 2).sum(axis=2)
+    return np.asarray(2 * score**2 / (np.sum(power * squared_magnitude(turning), axis=1) + 1e-300))

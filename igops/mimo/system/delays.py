@@ -1,6 +1,7 @@
 """The delay axis, and how well a set of pilots tells two paths on it apart."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -43,27 +44,33 @@ class Band:
         rows = np.arange(uplink.subcarriers) if rows is None else rows
         return cls(uplink, rows, np.ones(len(rows)))
 
-    @property
+    @cached_property
     def indices(self) -> Array:
         """(seen,): the subcarrier indices."""
         return self.uplink.subcarrier_indices[self.rows]
 
-    @property
+    @cached_property
     def energy(self) -> float:
         """The squared norm of a path."""
         return float(self.weight @ self.weight)
 
-    @property
+    @cached_property
     def slope(self) -> Array:
         """(seen,): the phase that a tap of delay adds, in radians, from the band's centre."""
         centred = self.indices - self.indices @ self.weight**2 / self.energy
         return -2 * np.pi * centred / self.uplink.delay_bins
 
-    @property
+    @cached_property
     def resolution(self) -> float:
         """The taps between two paths that are orthogonal on a flat band of the same rms width."""
         width = np.sqrt(12 * self.slope**2 @ self.weight**2 / self.energy)
         return float(2 * np.pi / max(width, 2 * np.pi / self.uplink.delay_bins))
+
+    @cached_property
+    def comb(self) -> tuple[Array, float]:
+        """Each tone's place on the widest comb that holds them all, (seen,), and the taps after which delays repeat."""
+        stride = max(1, int(np.gcd.reduce(np.diff(self.indices))))
+        return (self.indices - self.indices.min()) // stride, self.uplink.delay_bins / stride
 
     @property
     def symmetric(self) -> bool:

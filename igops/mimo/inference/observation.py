@@ -7,18 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from igops.arrays import Array
-from igops.compiling import compiled
-from igops.mimo.inference.quiet import QuietDelays
 from igops.mimo.model.layout import Group
 from igops.mimo.model.steering import Profile, Steering
-from igops.mimo.receiver.noise import LEAST_NOISE, NoiseShape, has_loud_direction, looks_even
+from igops.mimo.receiver.noise import LEAST_NOISE, SPUR, NoiseShape, has_loud_direction, looks_even
+from igops.mimo.receiver.noise_floor import NoiseTaps
 
 _LEAST_NOISE = 100 * LEAST_NOISE  # of the received power, which covariances in single precision can resolve
-_SPUR = 10  # times the usual power, which no peak of a channel reaches
-_RISE = 1.02  # in the noise, which the weakest interference that matters gives
+_RISE = 1.02  # in the noise, under which interference is not sought. A choice that trades time for 0.1 dB at most.
 
 
-class Hearing:
+class WhitenedObservation:
     """(antenna, tone) values of a usual ``power``, and the last snapshot's noise if there was one.
 
     While the noise stays even and does not rise, only its level is measured, unless the snapshot is to be ``thorough``.
@@ -30,17 +28,17 @@ class Hearing:
         if noise is None:  # as good a guess as can be had before there are paths
             blind = NoiseShape.measure(values[None], directions=False)
             level = max(min(self._most, blind.level), self._least)
-            noise = NoiseShape(level, None, np.where(blind.tones > _SPUR, blind.tones * blind.level / level, 1))
+            noise = NoiseShape(level, None, np.where(blind.tones > SPUR, blind.tones * blind.level / level, 1))
         self.noise, self.waves = noise, self._waves(noise)
         self._whitened: tuple[Array, Profile] | None = None
 
     @cached_property
-    def _quiet(self) -> QuietDelays:
-        return QuietDelays(self.group, self.values)
+    def _taps(self) -> NoiseTaps:
+        return NoiseTaps(self.group.band.indices, self.group.pilots, self.values)
 
-    @property
+    @cached_property
     def _most(self) -> float:
-        return max(1.5 * self._quiet.level, self._least)
+        return max(1.5 * self._taps.level(), self._least)
 
     def _waves(self, noise: NoiseShape) -> Steering:
         even = noise.is_even or not np.any(noise.tones != 1)
@@ -62,7 +60,7 @@ class Hearing:
         level = max(float(powers[1].mean()) / kept, self._least)
         rose = level > self._usual
         if before.is_even and looks_even(*powers, kept) and not (rose and has_loud_direction(residual, kept)):
-            # Paths that are still missing raise the residual, and not the quiet delays.
+            # Paths that are still missing raise the residual, and not the noise-only taps.
             level = min(level, self._most) if rose else level
             self.noise, self._usual = NoiseShape(level, None, before.tones), _RISE * level
             return residual, abs(math.log(level / before.level)), 0.0
@@ -70,7 +68,7 @@ class Hearing:
         found = NoiseShape.measure(coloured[None], kept, self._least / 100)
         if found.level > self._most:
             found = NoiseShape(self._most, before.antennas, before.tones)
-        self.noise = noise = self._quiet.trimmed(replace(found, level=max(found.level, self._least)))
+        self.noise = noise = self._taps.trimmed(replace(found, level=max(found.level, self._least)))
         change = abs(math.log(noise.level / before.level))
         if noise.is_even and before.is_even:
             return residual, change, 0.0
@@ -79,29 +77,3 @@ class Hearing:
         moved = np.linalg.eigvalsh(shape if before.whitener is None else before.whitener @ shape @ before.whitener)
         uneven = float(np.abs(np.log(np.r_[np.maximum(moved, 1e-300), noise.tones / before.tones])).max())
         return np.ascontiguousarray(noise.whiten(coloured)), change, uneven
-
-
-@compiled
-def mean_powers(values: Array) -> tuple[Array, Array]:
-    """Return the mean power of (antenna, tone) values on each tone and on each antenna, in double precision."""
-    antennas, tones = values.shape
-    by_tone, by_antenna = np.zeros(tones), np.empty(antennas)
-    for a in range(antennas):
-        total = 0.0
-        for n in range(tones):
-            power = np.float64(values[a, n].real) ** 2 + np.float64(values[a, n].imag) ** 2
-            by_tone[n] += power * (1 / antennas)
-            total += power
-        by_antenna[a] = total / tones
-    return by_tone, by_antenna
-
-
-@compiled
-def on_tones(values: Array, tones: Array, scale: float) -> Array:
-    """Return ``scale`` times some tones of (antenna, subcarrier) values, in single precision."""
-    result = np.empty((len(values), len(tones)), np.complex64)
-    for a in range(len(values)):
-        for n in range(len(tones)):
-            value = values[a, np.uint64(tones[n])]
-            result[a, n] = complex(value.real * scale, value.imag * scale)
-    return result
