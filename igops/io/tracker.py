@@ -2,18 +2,15 @@
 
 from typing import Any
 
-import numpy as np
-
 from igops.errors import InputError
 from igops.io.atomic import PathLike
 from igops.io.formats import Contents, open_file
 from igops.io.statistics import stored_arrays
 from igops.io.writers import write_arrays
 from igops.mimo import Tracker
+from igops.mimo.model.schema import VERSION as TRACKER_VERSION
 from igops.splits import Split
 
-# Raise this when an older release would misread the file. Every earlier version must still open.
-TRACKER_VERSION = 2
 _KEY = "tracker_version"
 
 
@@ -21,7 +18,7 @@ def save_tracker(path: PathLike, tracker: Tracker) -> None:
     """Write a tracker's state, with its system and pilots, as .npz, .mat or .h5."""
     if not isinstance(tracker, Tracker):
         raise InputError(f"Call save_tracker(path, tracker), not with a {type(tracker).__name__}.")
-    write_arrays(path, [(_KEY, np.array(TRACKER_VERSION)), *tracker.to_arrays().items()])
+    write_arrays(path, list(tracker.to_arrays().items()))
 
 
 def holds_tracker(contents: Contents) -> bool:

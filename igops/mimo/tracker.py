@@ -2,8 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,21 +12,18 @@ from igops.checks import finite_array
 from igops.errors import InputError
 from igops.mimo.inference.estimate import ChannelEstimate
 from igops.mimo.learning.alarms import Alarms
-from igops.mimo.learning.group_update import GroupUpdate, Setting
-from igops.mimo.learning.hop_boundaries import HopBoundaries
-from igops.mimo.learning.hops import Hops
-from igops.mimo.learning.state import state_from_arrays, state_to_arrays
-from igops.mimo.learning.stream import State, Stream
-from igops.mimo.learning.user_update import UpdatedUser
-from igops.mimo.model.exchange import as_prior, as_tracks
-from igops.mimo.model.prediction import Prediction, predict
-from igops.mimo.model.prior import Prior
-from igops.mimo.model.readout import Readout, chosen_tones
-from igops.mimo.model.track import Track, process_noise
+from igops.mimo.learning.stream import advance
+from igops.mimo.model.exchange import as_tracks, state_prior
+from igops.mimo.model.former_files import migrated
+from igops.mimo.model.prediction import band_errors, predict_user
+from igops.mimo.model.readout import channel_array, chosen_tones
+from igops.mimo.model.schema import VERSION, invalid, state_from_arrays, state_to_arrays
+from igops.mimo.model.state import State
+from igops.mimo.model.sub_band import SubBand
+from igops.mimo.model.track import Track
 from igops.mimo.receiver.messages import warn
-from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, mean_powers
+from igops.mimo.receiver.snapshots import SnapshotReader, mean_powers
 from igops.mimo.statistics import COLUMNS_PER_USER, Statistics, prior_of
-from igops.mimo.system.delays import Band
 from igops.mimo.system.pilots import pilot_matrix
 from igops.mimo.system.uplink import Uplink
 from igops.resources import serial_blas
@@ -71,14 +67,9 @@ class Tracker:
             raise InputError(f"uplink must be an igops.Uplink, not a {type(uplink).__name__}.")
         if not _seconds("snapshot_interval", snapshot_interval) > 0:
             raise InputError(f"snapshot_interval must be above zero, not {snapshot_interval}. Give it in seconds.")
-        self.uplink, self._options, self._slope = uplink, Options(split), Band.of(uplink).slope
-        self._set_interval(float(snapshot_interval))
-        self._stream, self._readout = Stream(uplink), Readout(uplink, chosen_tones(uplink, tones))
-        self._state = (
-            State([Track.empty(uplink)] * uplink.users, {}) if statistics is None else _start(uplink, statistics)
-        )
-        self._alarms, build = Alarms(uplink), partial(_part_tracker, split)
-        self._hops = Hops(uplink, self._readout.tones, self.snapshot_interval, build, HopBoundaries.empty(uplink.users))
+        self.uplink, self.snapshot_interval, self._options = uplink, float(snapshot_interval), Options(split)
+        whole = SubBand(uplink, np.arange(uplink.subcarriers), chosen_tones(uplink, tones))
+        self._state, self._alarms = _start(whole, self.snapshot_interval, statistics), Alarms()
 
     @property
     def snapshots(self) -> int:
@@ -93,10 +84,10 @@ class Tracker:
     @property
     def tones(self) -> Array:
         """The positions, on the uplink's subcarrier axis, of the tones that channels are returned on."""
-        return self._readout.tones.copy()
+        return self._state.whole.read.copy()
 
     def __repr__(self) -> str:
-        paths = sum(len(track.paths) for own in self._with_parts() for track in own._state.tracks)
+        paths = sum(len(track.paths) for user in self._state.users for track in user.tracks.values())
         return f"<Tracker: {paths} paths of {self.uplink.users} users, after {self.snapshots} snapshots>"
 
     def step(self, received: Any, *, pilots: Any = None, time: float | None = None, out: Any = None) -> ChannelEstimate:
@@ -114,44 +105,24 @@ class Tracker:
         out
             An array for the channels, such as an earlier estimate's, which spares a new one.
         """
-        return self._step(received, pilots, time, out, may_hop=True)
-
-    def _step(self, received: Any, pilots: Any, time: float | None, out: Any, *, may_hop: bool) -> ChannelEstimate:
-        (values, power, declared, time), old = self._checked(received, pilots, time), self._state
-        sent, narrow = declared, self._hops.among(declared) if may_hop else []
-        if narrow:
-            sent = declared.copy()
-            sent[np.concatenate([users for users, _ in narrow])] = 0
-        sent = sent if power.all() else heard_pilots(power[None, None], sent)
-        first, channels = old.first if old.snapshots else time, self._readout.target(values.dtype, out)
-        setting = Setting((time - first) / self.snapshot_interval, self._process_noise, self._options)
-        groups, errors = self._stream.groups(sent), np.ones(self.uplink.users)
-
-        def deliver(user: int, outcome: UpdatedUser, unit: float) -> None:
-            self._readout.write(outcome.delay, outcome.gains, unit, channels[user])
-
-        hops, parts = self._hops.stepped(narrow, values, declared, time) if narrow else (self._hops, {})
+        (values, power, sent, time), old = self._checked(received, pilots, time), self._state
+        channels = self._channels(values.dtype, out)
         with serial_blas():
-            step = self._stream.step(old, values, power, groups, setting, deliver)
-            silent = sorted(set(range(len(errors))).difference(*(group.users.tolist() for group in groups)))
-            errors[silent] = self._foresee(silent, setting.time, step.unit, channels)
-            for message in self._alarms.messages(values, sent, old, step):
+            step = advance(old, values, power, sent, time, self._options, channels)
+            for message in self._alarms.messages(values, old, step):
                 warn(message)
-        double = values.dtype == np.complex128
-        self._state = State(step.tracks, step.noise, step.unit, first, time, old.snapshots + 1, double)
-        self._hops, with_parts = hops, hops.lay_over(channels, time, self._heard(), parts)
-        endings = [(end.status, end.iterations) for found in step.estimates if found.fit for end in found.fit.endings]
-        endings += [(part.status, part.iterations) for part in parts.values()]
+        self._state = step.state
+        endings = [(end.status, end.iterations) for found in step.updates if found.fit for end in found.fit.endings]
         status, iterations = max(endings, key=lambda end: (end[0] != "converged", end[1]), default=("converged", 0))
         split = self._options.split or "ic-siga"
         return ChannelEstimate(
             channels,
-            self._noise_variance(),
+            step.state.noise_variance([update.noise for update in step.updates]),
             status == "converged",
             iterations,
             status,
             "mmse" if split == "mmse" else as_split(split).name,
-            partial(_expected_errors, self._readout, step.estimates, errors, with_parts),
+            step.expected_errors,
         )
 
     def predict(self, ahead: float, *, out: Any = None) -> Array:
@@ -159,82 +130,54 @@ class Tracker:
 
         What cannot be foreseen is left at zero. ``prediction_error`` says how much that is. ``out`` is as in ``step``.
         """
-        time, dtype = self._later(ahead), np.dtype(np.complex128 if self._state.double else np.complex64)
-        channels = self._readout.target(dtype, out)
-        self._foresee(range(self.uplink.users), time, self._state.unit, channels)
-        self._hops.lay_over(channels, self._state.time + ahead, self._heard(), {})
+        channels = self._channels(np.dtype(np.complex128 if self._state.double else np.complex64), out)
+        self._predict(ahead, channels)
         return channels
 
     def prediction_error(self, ahead: float) -> Array:
         """Return the NMSE to expect of ``predict(ahead)``, (user,), as a ratio. At 1, nothing is foreseen."""
-        whole = np.array(self._foresee(range(self.uplink.users), self._later(ahead), 0, None))
-        return self._hops.lay_over(None, self._state.time + ahead, self._heard(), {})(whole)
+        return band_errors(self._state, self._predict(ahead, None))
 
     def statistics(self) -> Statistics:
         """Return what is known of the users now, for a ``ChannelEstimator`` or a new tracker."""
-        prior = self._hops.joined(self._prior(), self._heard())
+        prior = state_prior(self._state)
         if not len(prior.variance):
             raise InputError("The tracker has found no path yet. Give it snapshots that hold a signal.")
         most = max(int(np.bincount(prior.owner).max()), COLUMNS_PER_USER["columns"])
-        return Statistics(prior, "columns", max(self.snapshots, 1), self._noise_variance() or None, most)
+        return Statistics(prior, "columns", max(self.snapshots, 1), self._state.noise_variance([]) or None, most)
 
     def to_arrays(self) -> dict[str, Array]:
         """Return the system and the state as plain arrays, for ``from_arrays``."""
-        interval = {"snapshot_interval": np.array(self.snapshot_interval)}
-        return self.uplink.to_arrays() | interval | state_to_arrays(self._state, self.uplink) | self._hops.to_arrays()
+        header = {"tracker_version": np.array(VERSION), "snapshot_interval": np.array(self.snapshot_interval)}
+        return header | self.uplink.to_arrays() | state_to_arrays(self._state)
 
     @classmethod
     def from_arrays(
         cls, arrays: Mapping[str, Any], *, split: str | Split | None = None, tones: Any = None
     ) -> "Tracker":
         """Return a tracker that goes on where the one of ``to_arrays`` stood. The options are no part of that."""
-        interval = np.ravel(arrays.get("snapshot_interval", ()))
+        interval, version = np.ravel(arrays.get("snapshot_interval", ())), np.ravel(arrays.get("tracker_version", 2))
+        if version.tolist() not in ([known] for known in range(1, VERSION + 1)):
+            raise InputError(f"The stored tracker has version {version}, and 1 to {VERSION} are known. Upgrade igops.")
         if interval.size != 1:
-            raise InputError("The stored tracker has no valid 'snapshot_interval'. Start a new one.")
+            raise invalid("snapshot_interval")
         tracker = cls(Uplink.from_arrays(arrays), snapshot_interval=interval.item(), split=split, tones=tones)
-        tracker._load(arrays)
+        entries = arrays if "track_user" in arrays or version == VERSION else migrated(tracker.uplink, arrays)
+        tracker._state = state_from_arrays(tracker._state, entries)
         return tracker
 
-    def _load(self, arrays: Mapping[str, Any]) -> None:
-        self._state, self._hops = state_from_arrays(self.uplink, arrays), self._hops.from_arrays(arrays)
+    def _channels(self, dtype: np.dtype[Any], out: Any) -> Array:
+        return channel_array((self.uplink.users, self.uplink.antennas, len(self._state.whole.read)), dtype, out)
 
-    def _set_interval(self, seconds: float) -> None:
-        self.snapshot_interval, self._process_noise = seconds, process_noise(self.uplink, seconds)
-
-    def _predicted(self, user: int, time: float, factor: complex | None) -> Prediction:
-        moment = (time - self._state.first) / self.snapshot_interval
-        return predict(self._state.tracks[user], moment, self._process_noise, self._slope, factor)
-
-    def _with_parts(self) -> list["Tracker"]:
-        return [self, *(part.tracker for part in self._hops.parts)]
-
-    def _heard(self) -> Array:
-        """Return when each user last sounded the whole band, in seconds, or minus infinity."""
-        last = [track.times[-1] if track.soundings else -math.inf for track in self._state.tracks]
-        return self._state.first + np.array(last) * self.snapshot_interval
-
-    def _prior(self) -> Prior:
-        return as_prior(self.uplink, self._state.tracks, self._state.unit)
-
-    def _noise_variance(self) -> float:
-        levels = [level for own in self._with_parts() if (level := own._stream.noise_variance(own._state))]
-        return sum(levels) / max(len(levels), 1)
-
-    def _later(self, ahead: float) -> float:
+    def _predict(self, ahead: float, channels: Array | None) -> list[list[tuple[SubBand, float]]]:
         if _seconds("ahead", ahead) < 0:
             raise InputError(f"ahead must be zero or more seconds after the last snapshot, not {ahead}.")
-        return (self._state.time - self._state.first + ahead) / self.snapshot_interval
+        state, time = self._state, self._state.time - self._state.first + ahead
 
-    def _foresee(self, users: Sequence[int], time: float, unit: float, channels: Array | None) -> list[float]:
-        """Write the predictions of some users into their ``channels``, and return their expected errors."""
+        def predict(user: int) -> list[tuple[SubBand, float]]:
+            return predict_user(state.users[user], time, state.unit, None if channels is None else channels[user])
 
-        def foresee(user: int) -> float:
-            found = predict(self._state.tracks[user], time, self._process_noise, self._slope)
-            if channels is not None:
-                self._readout.write(found.delay, found.gains, unit, channels[user])
-            return found.error
-
-        return in_parallel(foresee, users, self.uplink.antennas * self.uplink.subcarriers > _LARGE) if users else []
+        return in_parallel(predict, range(len(state.users)), self.uplink.antennas * self.uplink.subcarriers > _LARGE)
 
     def _checked(self, received: Any, pilots: Any, time: float | None) -> tuple[Array, Array, Array, float]:
         uplink = self.uplink
@@ -262,37 +205,19 @@ class Tracker:
         return values, power, sent, float(time)
 
 
-def _part_tracker(
-    split: str | Split | None, uplink: Uplink, names: Array, tones: Array | None, interval: float
-) -> Tracker:
-    tracker = Tracker(uplink, snapshot_interval=interval, split=split, tones=tones)
-    tracker._alarms = Alarms(uplink, names)
-    return tracker
-
-
-def _start(uplink: Uplink, statistics: Statistics) -> State:
+def _start(whole: SubBand, interval: float, statistics: Statistics | None) -> State:
+    uplink = whole.system
+    if statistics is None:
+        return State.of(whole, interval, [Track.empty(uplink, interval)] * uplink.users)
     if not isinstance(statistics, Statistics):
         raise InputError(f"statistics must be an igops.Statistics, not a {type(statistics).__name__}.")
     if statistics.uplink.pilots.shape != uplink.pilots.shape or statistics.uplink.with_pilots(uplink.pilots) != uplink:
         raise InputError("The statistics are for another system. Pass statistics.uplink, or leave them out.")
     unit = math.sqrt(statistics.user_power.mean())
-    return State(as_tracks(prior_of(statistics), unit), {}, unit)
+    return State.of(whole, interval, as_tracks(prior_of(statistics), unit, interval), unit)
 
 
 def _seconds(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number of seconds, not {value!r}.")
     return float(value)
-
-
-def _expected_errors(
-    readout: Readout, estimates: list[GroupUpdate], errors: Array, with_parts: Callable[[Array], Array]
-) -> Array:
-    result = errors.copy()
-    if estimates:
-        band = readout.between(np.concatenate([found.group.tones for found in estimates]))
-        large = estimates[0].group.uplink.antennas * len(band.slope) > _LARGE
-        expected = in_parallel(lambda found: found.expected_errors(band), estimates, large)
-        for found, own in zip(estimates, expected, strict=True):
-            result[found.group.users] = own
-    return with_parts(result)

@@ -40,7 +40,7 @@ def test_a_version_1_file_still_predicts():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"tracker_version": 3}, "Upgrade"),
+        ({"tracker_version": 4}, "Upgrade"),
         ({"user_paths": [1, 99]}, "path_delay"),
         ({"unit": np.nan}, "unit"),
         ({"noise_levels": [-1, 1]}, "noise_levels"),

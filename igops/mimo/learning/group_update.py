@@ -13,6 +13,7 @@ from igops.mimo.inference.observation import WhitenedObservation
 from igops.mimo.learning.path_rules import delay_scores
 from igops.mimo.learning.user_update import UpdatedUser, UserUpdate
 from igops.mimo.model.steering import Profile, Steering
+from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.noise import NoiseShape
 from igops.mimo.receiver.snapshots import mean_powers
@@ -28,10 +29,10 @@ _NUDGE = 0.05  # resolutions, over which the residual's slope is taken
 
 @dataclass(frozen=True)
 class Setting:
-    """What all groups of a snapshot share."""
+    """Where and when a group sounded, and how to solve."""
 
-    time: float  # in snapshot intervals
-    process_noise: float
+    band: SubBand
+    time: float  # in seconds after the tracker's first snapshot
     options: Options
 
 
@@ -39,7 +40,7 @@ class GroupUpdate:
     """The gains and delays of a group's users. It is ``new`` if the noise is only a guess."""
 
     def __init__(self, hearing: WhitenedObservation, tracks: list[Track], new: bool, setting: Setting) -> None:
-        self.group, self.power = hearing.group, hearing.power
+        self.band, self.group, self.power = setting.band, hearing.group, hearing.power
         self._hearing, self._setting, self._new, self._changed = hearing, setting, new, False
         self._updates = [self._begin(track, member) for member, track in enumerate(tracks)]
         self.lost: list[int] = []
@@ -59,7 +60,8 @@ class GroupUpdate:
         del self._hearing
 
     def _begin(self, track: Track, member: int) -> UserUpdate:
-        return UserUpdate(track, self.group, member, self._setting.time, self._setting.process_noise)
+        time = track.moment(self._setting.time)
+        return UserUpdate(track, self.group, member, time, self.band.process_noise(track.period))
 
     def _find_timing(self, updates: list[UserUpdate]) -> bool:
         hearing = self._hearing
@@ -142,7 +144,7 @@ class GroupUpdate:
         highest = max(update.look(profile, hearing.noise.level) for update in self._updates)
         for member, (update, own) in enumerate(zip(self._updates, self._parts, strict=True)):
             if self._round and update.unexpected_share(beliefs.energy(own)) > _TRACK_LOST:
-                self._updates[member], again = self._begin(Track.empty(self.group.uplink), member), True
+                self._updates[member], again = self._begin(update.restarted(), member), True
                 self._updates[member].look(profile, hearing.noise.level)
                 self.lost.append(int(self.group.users[member]))
             else:
@@ -166,7 +168,7 @@ class GroupUpdate:
         result, beliefs = np.ones(len(self._parts)), self._beliefs
         if self.fit is None:
             return result
-        errors = beliefs.drawn_errors(self.fit, np.random.default_rng(int(1e3 * self._setting.time)))
+        errors = beliefs.drawn_errors(self.fit, np.random.default_rng(int(2e5 * self._setting.time)))
         for member, (update, own) in enumerate(zip(self._updates, self._parts, strict=True)):
             gram = band.at(np.zeros(len(update.paths), int), update.delay).gram_matrix(1 / band.energy[0])
             error, found = (np.vdot(values, gram @ values).real for values in (errors[:, own], beliefs.gains[own]))

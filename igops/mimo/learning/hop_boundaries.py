@@ -1,47 +1,39 @@
-"""Checks predictions between a part's soundings, where a Doppler shift and its aliases part ways.
+"""Checks predictions between a hop's soundings, where a Doppler shift and its aliases part ways.
 
-A part cannot tell them apart. But the channel is continuous in frequency, so whenever a neighbouring part is sounded,
-its estimate at their seam shows what the prediction there should have been.
+A hop cannot tell them apart. But the channel is continuous in frequency, so whenever a neighbouring hop is sounded,
+its estimate at their boundary shows what the prediction there should have been.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
 from igops.arrays import Array
+from igops.mimo.model.prediction import predict
+from igops.mimo.model.state import LAGS, User
+from igops.mimo.model.sub_band import SubBand
+from igops.mimo.model.track import Track
+from igops.mimo.system.hops import WIDEST_COMB
 
-_STEPS = 16  # lags that are told apart in one sweep
-_KEPT = 0.9  # of the record, at each look
-_SOUND, _WORTHLESS = 0.25, 0.3  # a factor this close to 1, or to 0, is taken for that
+_KEPT = 0.9  # of the record, at each comparison: a plain choice, which averages about ten sweeps
 
 
-@dataclass(frozen=True, eq=False)
-class HopBoundaries:
-    """For each user and lag, the sums of estimate times conjugate prediction, and of the prediction's power."""
+def checked_boundaries(user: User, band: SubBand, fresh: Track, time: float, interval: float) -> Array:
+    """Return ``user.boundaries``, after a sounding at ``time`` has given the track ``fresh`` on a sub-band."""
+    sums, own = user.boundaries.copy(), band.uplink.subcarrier_indices
+    for other, track in user.tracks.items():
+        step = round(track.lag(time) * LAGS)
+        if other is band or not (0 < step < LAGS and track.has_period(interval)):
+            continue
+        theirs = other.uplink.subcarrier_indices
+        below, above = min(own.max(), theirs.max()), max(own.min(), theirs.min())
+        if 0 < above - below <= WIDEST_COMB:
+            estimate, predicted = (_at(*pair, time, (below + above) / 2) for pair in ((band, fresh), (other, track)))
+            if power := np.vdot(estimate, estimate).real:
+                sums[step] = _KEPT * sums[step] + predicted.conj() @ np.column_stack([estimate, predicted]) / power
+    return sums
 
-    sums: Array  # (user, lag, 2)
 
-    @classmethod
-    def empty(cls, users: int) -> "HopBoundaries":
-        """Return those of no look."""
-        return cls(np.zeros((users, _STEPS, 2), complex))
-
-    def noted(self, looks: list[tuple[int, float, Array, Array]]) -> "HopBoundaries":
-        """Add looks: a user, a lag in sweeps, and the (antenna,) estimate and prediction."""
-        sums = self.sums.copy()
-        for user, lag, fresh, foreseen in looks:
-            if 0 < (step := round(lag * _STEPS)) < _STEPS and (power := np.vdot(fresh, fresh).real):
-                new = np.array([np.vdot(foreseen, fresh), np.vdot(foreseen, foreseen)]) / power
-                sums[user, step] = _KEPT * sums[user, step] + new
-        return HopBoundaries(sums)
-
-    def factor(self, user: int, lag: float) -> complex | None:
-        """Return what to multiply a prediction by, or ``None`` if the seams say nothing."""
-        agreement, power = self.sums[user].T
-        step, seen = round(lag * _STEPS), power.real > 0
-        if not (step % _STEPS and seen.any()):
-            return None
-        factors = agreement / np.where(seen, power.real, 1)
-        factors /= np.maximum(np.abs(factors), 1)
-        found = complex(factors[step] if step < _STEPS and seen[step] else max(factors[seen].real.min(), 0))
-        return 1 if abs(found - 1) < _SOUND else 0 if abs(found) < _WORTHLESS else found
+def _at(band: SubBand, track: Track, time: float, subcarrier: float) -> Array:
+    """Return a track's (antenna,) channel on any subcarrier, as if nothing were aliased."""
+    found = predict(band, track, time, 1)
+    cycles = (subcarrier - band.uplink.subcarrier_indices.mean()) * found.delay / band.uplink.delay_bins
+    return np.asarray(np.exp(-2j * np.pi * cycles) @ found.gains)

@@ -1,15 +1,25 @@
 """The antenna ports of one terminal have the same paths, with gains of their own."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
+from igops.mimo.model.layout import Group
 from igops.mimo.model.track import Track
 
 _SAME = 0.15  # resolutions, within which two ports' paths are one
 
 
-def shared(first: Track, second: Track, resolution: float) -> tuple[Track, Track]:
+def share_covariances(tracks: dict[int, Track], groups: list[Group]) -> None:
+    """Pool the covariances of each two ports among the users' ``tracks``, who have just sounded in these groups."""
+    resolution = {user: own for group in groups for user, own in zip(group.users, group.resolution, strict=True)}
+    for one, two in (pair for ports in groups[0].uplink.shared_ports for pair in combinations(ports, 2)):
+        if one in tracks and two in tracks:
+            tracks[one], tracks[two] = _shared(tracks[one], tracks[two], resolution[one])
+
+
+def _shared(first: Track, second: Track, resolution: float) -> tuple[Track, Track]:
     """Return two ports' tracks with one covariance for each path that both have, but for the ports' own power.
 
     Done after each snapshot, this is the covariance of both ports' samples.

@@ -1,123 +1,148 @@
-"""All users through one snapshot after another."""
+"""Takes all users through one snapshot. The whole band and each hop go the same way."""
 
 import math
-from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 
 from igops.arrays import Array
 from igops.mimo.inference.observation import WhitenedObservation
 from igops.mimo.learning.group_update import GroupUpdate, Setting
-from igops.mimo.learning.ports import shared
-from igops.mimo.learning.user_update import UpdatedUser
-from igops.mimo.model.layout import Group, find_groups
+from igops.mimo.learning.hop_boundaries import checked_boundaries
+from igops.mimo.learning.ports import share_covariances
+from igops.mimo.model.layout import Group
+from igops.mimo.model.prediction import band_errors, predict_user
+from igops.mimo.model.state import State, User
+from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.noise import NoiseShape
-from igops.mimo.receiver.snapshots import on_tones
-from igops.mimo.system.uplink import Uplink
+from igops.mimo.receiver.snapshots import heard_pilots, on_tones
+from igops.mimo.system.delays import separate_groups
+from igops.mimo.system.hops import covered_band
+from igops.solver.options import Options
 from igops.threads import in_parallel
 
-_LARGE = 2**14  # received values in a group, which repay a thread
-_THOROUGH = 8  # snapshots between full tests of a group's noise. The groups take turns.
-_KEPT_LAYOUTS = 16
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """A step replaces it whole, so an error changes nothing."""
-
-    tracks: list[Track]
-    noise: dict[bytes, NoiseShape]  # by a group's key
-    unit: float = 0.0  # the amplitude of a gain of 1, or zero before any signal
-    first: float = 0.0  # the time of the first snapshot, in seconds
-    time: float = 0.0  # and of the last
-    snapshots: int = 0
-    double: bool = False  # whether the last snapshot was in double precision
+_LARGE = 2**14  # received values in a group, which repay a thread; a plain choice that changes no result
+_THOROUGH = 8  # snapshots between full tests of a group's noise, for speed. The groups take turns.
+_MOST_HOPS = 1024  # of a user: a cap on memory
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
     """What one snapshot gave."""
 
-    estimates: list[GroupUpdate]
-    tracks: list[Track]
-    noise: dict[bytes, NoiseShape]
-    unit: float
+    state: State
+    updates: list[GroupUpdate]
+    predicted: list[list[tuple[SubBand, float]]]  # for each user, the expected errors where it did not sound
+
+    def expected_errors(self) -> Array:
+        """Return each user's expected NMSE, (user,)."""
+
+        def of_group(update: GroupUpdate) -> Array:
+            tones = np.concatenate([other.group.tones for other in self.updates if other.band is update.band])
+            return update.expected_errors(update.band.between(tones))
+
+        errors, system = [list(own) for own in self.predicted], self.state.whole.system
+        found = in_parallel(of_group, self.updates, system.antennas * system.subcarriers > 4 * _LARGE)
+        for update, own in zip(self.updates, found, strict=True):
+            for user, error in zip(update.group.users, own, strict=True):
+                errors[user].append((update.band, error))
+        return band_errors(self.state, errors)
 
 
-class Stream:
-    """Takes the snapshots of one system. It holds only what follows from the system and the pilots."""
+def advance(old: State, values: Array, power: Array, sent: Array, time: float, options: Options, out: Array) -> Step:
+    """Take in (antenna, subcarrier) values of mean (subcarrier,) ``power``, and fill the users' channels ``out``."""
+    groups = [(band, group) for band, own in _soundings(old, power, sent) for group in band.groups(own)]
+    first, pilot_unit = old.first if old.snapshots else time, old.whole.pilot_unit
+    unit = old.unit or math.sqrt(sum(power[b.tones[g.tones]].sum() / len(b.tones) for b, g in groups)) / pilot_unit
+    elapsed, scale, users = time - first, 1 / (unit * pilot_unit or 1), list(old.users)
+    pending: list[Future[GroupUpdate]] = [Future() for _ in groups]
+    predicted: list[list[tuple[SubBand, float]]] = [[] for _ in users]
 
-    def __init__(self, uplink: Uplink) -> None:
-        self.uplink, self.pilot_unit = uplink, float(np.abs(uplink.pilots).max())
-        self._ports = uplink.shared_ports
-        self._layouts: list[tuple[Array, list[Group]]] = []
+    def estimate(place: int, band: SubBand, group: Group) -> None:
+        try:
+            noise, tones = old.noise.get((band, group.key)), band.tones[group.tones]
+            usual = np.partition(power[tones], len(tones) // 2)[len(tones) // 2] * scale**2
+            thorough = (old.snapshots + place) % _THOROUGH == 0
+            hearing = WhitenedObservation(group, on_tones(values, tones, scale), float(usual), noise, thorough)
+            tracks = [_track(old.users[user], band, elapsed, old.interval) for user in group.users]
+            pending[place].set_result(GroupUpdate(hearing, tracks, noise is None, Setting(band, elapsed, options)))
+        except BaseException as error:  # no thread may wait for it in vain
+            pending[place].set_exception(error)
+            raise
 
-    def groups(self, pilots: Array) -> list[Group]:
-        """Return those of (user, subcarrier) pilots."""
-        for known, groups in self._layouts:
-            if known is pilots or np.array_equal(known, pilots):
-                return groups
-        groups = find_groups(self.uplink, pilots / self.pilot_unit)
-        kept = pilots if pilots is self.uplink.pilots else pilots.copy()
-        self._layouts = [(kept, groups), *self._layouts[: _KEPT_LAYOUTS - 1]]
-        return groups
+    def finish(place: int, member: int, user: int) -> None:
+        band, (track, delay, gains) = groups[place][0], pending[place].result().outcome(member)
+        users[user] = _with_track(users[user], band, track, elapsed, old.interval)
+        predicted[user] = predict_user(users[user], elapsed, unit, out[user], but=band)
+        band.write(delay, gains, unit, out[user])
 
-    def noise_variance(self, state: State) -> float:
-        """Return that of the last snapshot, in the units of the data."""
-        levels = [noise.level for noise in state.noise.values()]
-        return sum(levels) / max(len(levels), 1) * (state.unit * self.pilot_unit) ** 2
+    def carry(user: int) -> None:
+        predicted[user] = predict_user(users[user], elapsed, unit, out[user])
 
-    def step(
-        self,
-        old: State,
-        values: Array,
-        power: Array,
-        groups: list[Group],
-        setting: Setting,
-        deliver: Callable[[int, UpdatedUser, float], None] | None = None,
-    ) -> Step:
-        """Take in (antenna, subcarrier) values of mean (subcarrier,) ``power``.
+    # One queue, so that a thread which has no group left starts on the users of those that are done.
+    members = [(place, *member) for place, (_, group) in enumerate(groups) for member in enumerate(group.users)]
+    tasks = [partial(estimate, place, *pair) for place, pair in enumerate(groups)]
+    tasks += [partial(carry, user) for user in set(range(len(users))).difference(user for *_, user in members)]
+    tasks += [partial(finish, *member) for member in members]
+    in_parallel(lambda task: task(), tasks, any(len(group.tones) * len(values) > _LARGE for _, group in groups))
 
-        ``deliver`` is given each user who sounded, its outcome and the unit of its gains, on the thread that made them.
-        """
-        unit = old.unit or math.sqrt(sum(power[group.tones].sum() for group in groups) / len(power)) / self.pilot_unit
-        scale, tracks = 1 / (unit * self.pilot_unit or 1), list(old.tracks)
+    updates, double = [future.result() for future in pending], values.dtype == np.complex128
+    state = State(old.whole, old.interval, users, {}, unit, first, time, old.snapshots + 1, double)
+    for band in dict.fromkeys(band for band, _ in groups):
+        own = [update for update in updates if update.band is band]
+        tracks = {int(user): users[user].tracks[band] for update in own for user in update.group.users}
+        share_covariances(tracks, [update.group for update in own])
+        for user, track in tracks.items():
+            users[user].tracks[band] = track
+    state.noise.update(_noises(old, state, updates))
+    return Step(state, updates, predicted)
 
-        pending: list[Future[GroupUpdate]] = [Future() for _ in groups]
 
-        def estimate(place: int) -> None:
-            group, noise = groups[place], old.noise.get(groups[place].key)
-            try:
-                usual = np.partition(power[group.tones], len(group.tones) // 2)[len(group.tones) // 2] * scale**2
-                thorough = (old.snapshots + place) % _THOROUGH == 0
-                hearing = WhitenedObservation(
-                    group, on_tones(values, group.tones, scale), float(usual), noise, thorough
-                )
-                own = [old.tracks[user] for user in group.users]
-                pending[place].set_result(GroupUpdate(hearing, own, noise is None, setting))
-            except BaseException as error:  # no thread may wait for it in vain
-                pending[place].set_exception(error)
-                raise
+def _soundings(state: State, power: Array, sent: Array) -> list[tuple[SubBand, Array]]:
+    """Return each sub-band that (user, subcarrier) pilots sound, with its (user, tone) pilots on the tones heard."""
+    whole, system, found = state.whole, state.whole.system, dict[SubBand, Array]()
+    if len(state.bands) == 1 and (sent is system.pilots or np.array_equal(sent != 0, system.pilots != 0)):
+        found[whole] = sent
+    else:
+        reached = np.r_[state.sounded, np.flatnonzero(sent.any(axis=0))]
+        for users, tones in separate_groups(sent):
+            covered = covered_band(system, tones, reached)
+            known = (band for band in (*found, *state.bands) if np.array_equal(band.tones, covered))
+            band = next(known, None) or SubBand(system, covered, whole.read)
+            pilots = found.setdefault(band, np.zeros((len(sent), len(covered)), sent.dtype))
+            pilots[users] = sent[np.ix_(users, covered)]
+    lost = not power.all()
+    return [(band, heard_pilots(power[None, None, band.tones], own) if lost else own) for band, own in found.items()]
 
-        def finish(place: int, member: int) -> None:
-            user, outcome = int(groups[place].users[member]), pending[place].result().outcome(member)
-            tracks[user] = outcome.track
-            if deliver is not None:
-                deliver(user, outcome, unit)
 
-        # One queue, so that a thread which has no group left starts on the users of those that are done.
-        tasks = [partial(estimate, place) for place in range(len(groups))]
-        tasks += [partial(finish, place, k) for place, group in enumerate(groups) for k in range(len(group.users))]
-        in_parallel(lambda task: task(), tasks, any(len(group.tones) * len(values) > _LARGE for group in groups))
-        estimates = [future.result() for future in pending]
-        if self._ports:
-            heard = {user: own for group in groups for user, own in zip(group.users, group.resolution, strict=True)}
-            for one, two in (pair for ports in self._ports for pair in combinations(ports, 2)):
-                if one in heard and two in heard:
-                    tracks[one], tracks[two] = shared(tracks[one], tracks[two], heard[one])
-        return Step(estimates, tracks, {own.group.key: own.noise for own in estimates} or old.noise, unit)
+def _track(user: User, band: SubBand, time: float, interval: float) -> Track:
+    """Return the track that a sounding goes into. A hop's period is the time that its first sweep takes."""
+    track = user.tracks.get(band) or Track.empty(band.uplink, interval)
+    if not (track.soundings or len(track.paths)):
+        return replace(track, start=time)
+    if not (band.is_whole or track.has_period(interval)) and time - track.start > interval / 2:
+        return replace(track, period=time - track.start)
+    return track
+
+
+def _with_track(user: User, band: SubBand, track: Track, time: float, interval: float) -> User:
+    tracks = {other: own for other, own in user.tracks.items() if other is not band} | {band: track}
+    if len(tracks) > _MOST_HOPS:
+        del tracks[next(other for other in tracks if not other.is_whole)]
+    return User(tracks, user.boundaries if band.is_whole else checked_boundaries(user, band, track, time, interval))
+
+
+def _noises(old: State, new: State, updates: list[GroupUpdate]) -> dict[tuple[SubBand, bytes], NoiseShape]:
+    """Return the noise of each group of a snapshot, and that of earlier groups on other tones or sub-bands."""
+    fresh, bands = {(update.band, update.group.key): update.noise for update in updates}, set(new.bands)
+
+    def replaced(band: SubBand, key: bytes) -> bool:
+        tones = np.frombuffer(key, np.intp)
+        return any(update.band is band and np.isin(tones, update.group.tones).any() for update in updates)
+
+    return {
+        key: own for key, own in old.noise.items() if key[0] in bands and not (key in fresh or replaced(*key))
+    } | fresh

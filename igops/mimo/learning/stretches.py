@@ -1,5 +1,6 @@
 """Learning from users who hop over the band: each stretch that is sounded as a whole is a system of its own."""
 
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from igops import progress
 from igops.arrays import Array
 from igops.mimo.model.prior import Prior
-from igops.mimo.system.delays import WIDEST_HOP, comb_teeth, separate_groups
+from igops.mimo.system.delays import separate_groups
+from igops.mimo.system.hops import covered_band, narrowed
 from igops.mimo.system.uplink import Uplink
 
 Stretch = tuple[Array, Array]  # users, and positions on the subcarrier axis
@@ -15,22 +17,20 @@ Stretch = tuple[Array, Array]  # users, and positions on the subcarrier axis
 
 def find_stretches(uplink: Uplink, pilots: Array) -> list[Stretch]:
     """Return those of (snapshot, user, subcarrier) pilots, or none if nobody hops."""
-    indices, found, hopping = uplink.subcarrier_indices, list[Stretch](), False
+    found, hopping = list[Stretch](), False
     for users, tones in separate_groups(pilots):
-        sounded, teeth = pilots[:, users] != 0, comb_teeth(indices, tones)
-        spans = [
-            np.array([(teeth[row].min(), teeth[row].max() + 1) for row in own if row.any()])
-            for own in sounded.swapaxes(0, 1)
-        ]
-        hops = [own for own in spans if np.median(np.diff(own)) < WIDEST_HOP * np.ptp(own)]
-        if not hops:
-            found.append((users, np.arange(len(indices))))
-            continue
-        hopping = True
-        edges = np.unique(np.r_[np.concatenate(hops).ravel(), teeth[tones].min(), teeth[tones].max() + 1])
-        stretch = np.searchsorted(edges, teeth, side="right")
-        for own in (np.flatnonzero(stretch == number) for number in np.unique(stretch[tones])):
-            found.append((users[sounded[..., own].any(axis=(0, 2))], own))
+        sounded, stretch = pilots[:, users] != 0, np.zeros(uplink.subcarriers, int)
+        for own in sounded.swapaxes(0, 1):
+            reached, counts = np.flatnonzero(own.any(axis=0)), Counter(row.tobytes() for row in own if row.any())
+            bands = [covered_band(uplink, np.flatnonzero(np.frombuffer(row, bool)), reached) for row in counts]
+            if np.average([len(band) < len(stretch) for band in bands], weights=[*counts.values()]) > 0.5:
+                for band in bands:  # each cuts in two the stretches that it overlaps
+                    stretch[band] += stretch.max() + 1
+                    stretch = np.unique(stretch, return_inverse=True)[1]
+        hopping |= bool(stretch.any())
+        for number in dict.fromkeys(stretch[tones]):
+            part = np.flatnonzero(stretch == number)
+            found.append((users[sounded[..., part].any(axis=(0, 2))], part))
     return found if hopping else []
 
 
@@ -47,7 +47,7 @@ def learn_stretches(
         sent = pilots[:, users][..., tones]
         heard, usual = sent.any(axis=(1, 2)), sent[sent.any(axis=2).argmax(axis=0), np.arange(len(users))]
         with progress.part(place / len(stretches), (place + 1) / len(stretches)):
-            prior, noise = learn(uplink._part(users, tones, usual), received[..., tones][heard], sent[heard])
+            prior, noise = learn(narrowed(uplink, users, tones, usual), received[..., tones][heard], sent[heard])
         priors.append(prior.within(uplink, users, tones))
         levels.append(noise)
     return Prior.join(priors), float(np.median(levels))

@@ -74,6 +74,11 @@ class UserUpdate:
         """Whether a step in timing is to be expected, or would not show."""
         return self._track.timing_variance > (self._resolution / 4) ** 2 or self._track.soundings <= _LOOSE
 
+    def restarted(self) -> Track:
+        """Return an empty track in the place of this one."""
+        old = self._track
+        return Track.empty(self._group.uplink, old.period, old.start + self._time * old.period)
+
     def loosen(self) -> None:
         """Free the delays of the paths that the snapshot contradicts."""
         delay_variance = np.where(self._outlier, (self._resolution / 2) ** 2, self.paths.delay_variance)
@@ -213,6 +218,8 @@ class UserUpdate:
             np.concatenate([old.phases[1:], [phase]]),
             residual,
             np.minimum(np.maximum(antenna_gains, 0), 1),
+            old.period,
+            old.start,
             self._missing,
             old.soundings + 1,
             max(timing_variance, 0.0),

@@ -12,14 +12,15 @@ import numpy as np
 from igops import progress
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.learning.alarms import Alarms
-from igops.mimo.learning.group_update import Setting
 from igops.mimo.learning.path_update import with_modes
-from igops.mimo.learning.stream import State, Stream
+from igops.mimo.learning.stream import advance
 from igops.mimo.model.exchange import as_prior
 from igops.mimo.model.prior import Prior
-from igops.mimo.model.track import Track, process_noise
+from igops.mimo.model.state import State
+from igops.mimo.model.sub_band import SubBand
+from igops.mimo.model.track import Track
 from igops.mimo.receiver.messages import warn
-from igops.mimo.receiver.snapshots import heard_pilots, mean_powers
+from igops.mimo.receiver.snapshots import mean_powers
 from igops.mimo.system.array import PlanarArray
 from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
@@ -43,27 +44,27 @@ def is_wide(uplink: Uplink, pilots: Array) -> bool:
 
 def follow_paths(uplink: Uplink, received: Array, pilots: Array) -> tuple[Prior, float]:
     """Return the prior and the noise variance of (snapshot, antenna, subcarrier) data."""
-    stream, findings, steps = Stream(uplink), Alarms(uplink), process_noise(uplink, _INTERVAL)
-    state, levels = State([Track.empty(uplink)] * uplink.users, {}), []
+    whole = SubBand(uplink, np.arange(uplink.subcarriers), np.zeros(0, int))
+    state, levels = State.of(whole, _INTERVAL, [Track.empty(uplink, _INTERVAL)] * uplink.users), []
+    nothing = np.empty((uplink.users, uplink.antennas, 0), np.complex64)
     earlier = [np.zeros(0)] * uplink.users
     for index, snapshot in enumerate(received):
         power = mean_powers(values := np.require(snapshot, requirements=["C", "W", "A"]))[0]
-        groups = stream.groups(pilots if power.all() else heard_pilots(power[None, None], pilots))
-        step = stream.step(state, values, power, groups, Setting(float(index), steps, Options()))
-        state = State(step.tracks, step.noise, step.unit, snapshots=index + 1)
-        levels.append(stream.noise_variance(state))
-        if index == len(received) - 1 and (late := findings.of_late(step)):
+        step = advance(state, values, power, pilots, index * _INTERVAL, Options(), nothing)
+        state = step.state
+        levels.append(state.noise_variance([]))
+        if index == len(received) - 1 and (late := Alarms().of_late(step)):
             warn(late)
         del step  # which holds the tracks before these
         if index == max(len(received) - 1 - _LOOKED_BACK, 0):
-            earlier = [track.paths.delay for track in state.tracks]
+            earlier = [track.paths.delay for track in [user.tracks[whole] for user in state.users]]
         progress.advance((index + 1) / len(received))
     reach = Band.of(uplink).resolution / 2
     drift = [
         np.abs(track.paths.delay[:, None] - before).min(axis=1, initial=reach)
-        for track, before in zip(state.tracks, earlier, strict=True)
+        for track, before in zip([user.tracks[whole] for user in state.users], earlier, strict=True)
     ]
-    tracks = in_parallel(partial(_polished, uplink.array), state.tracks, large=True)
+    tracks = in_parallel(partial(_polished, uplink.array), [user.tracks[whole] for user in state.users], large=True)
     return as_prior(uplink, tracks, state.unit, drift), float(np.median(levels))
 
 

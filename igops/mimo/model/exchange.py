@@ -8,6 +8,7 @@ from igops.arrays import Array
 from igops.mimo.model.history import HISTORY, History, packed
 from igops.mimo.model.paths import Paths
 from igops.mimo.model.prior import Prior
+from igops.mimo.model.state import State
 from igops.mimo.model.track import Track
 from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
@@ -17,6 +18,19 @@ _DELAY_ERROR = 0.05  # resolutions, by which a learned delay may be off
 _SPREAD = 0.1  # resolutions, by which a path is taken to move about; tuned on moving QuaDRiGa users and still ones
 _SLOPE = 0.01  # of the noise, which a mode's slope must pass to have columns
 _FAINT = 1e-5  # of a user's power
+
+
+def state_prior(state: State) -> Prior:
+    """Return the prior of all users. One who has only hopped has each hop's columns, confined to its tones."""
+    system, priors = state.whole.system, []
+    hopping = [len(user.tracks) > 1 and not user.tracks[state.whole].soundings for user in state.users]
+    for band in state.bands:
+        empty = Track.empty(band.uplink, state.interval)
+        pairs = zip(state.users, hopping, strict=True)
+        tracks = [user.tracks.get(band, empty) if hops != band.is_whole else empty for user, hops in pairs]
+        prior = as_prior(band.uplink, tracks, state.unit)
+        priors.append(prior if band.is_whole else prior.within(system, np.arange(system.users), band.tones))
+    return Prior.join(priors)
 
 
 def as_prior(uplink: Uplink, tracks: list[Track], unit: float, drift: list[Array] | None = None) -> Prior:
@@ -43,7 +57,7 @@ def as_prior(uplink: Uplink, tracks: list[Track], unit: float, drift: list[Array
     return Prior.join(parts).scaled(unit**2)
 
 
-def as_tracks(prior: Prior, unit: float) -> list[Track]:
+def as_tracks(prior: Prior, unit: float, period: float) -> list[Track]:
     """Return each user's track, with gains in multiples of ``unit``."""
     uplink, vectors, power = prior.uplink, prior.vectors(), prior.power / unit**2
     resolution, tracks = Band.of(uplink).resolution, []
@@ -68,7 +82,7 @@ def as_tracks(prior: Prior, unit: float) -> list[Track]:
         history = History.of(
             packed(covariances), np.zeros((len(paths), HISTORY, uplink.antennas), np.complex64), paths.modes
         )
-        tracks.append(replace(Track.empty(uplink), paths=paths, history=history))
+        tracks.append(replace(Track.empty(uplink, period), paths=paths, history=history))
     return tracks
 
 

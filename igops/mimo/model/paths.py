@@ -12,7 +12,7 @@ from igops.mimo.model.doppler import BINS, DopplerPredictor
 from igops.mimo.model.history import HISTORY, History
 from igops.operators.kernels.rows import add_row, inner
 
-_MOST_MODES = 12
+MOST_MODES = 12
 FADING = 100  # snapshots, over which a covariance fades
 _SIGNIFICANT = (
     3  # standard deviations of the noise, by which a mode's power is lowered, since it was picked for being high
@@ -89,7 +89,7 @@ class Paths:
 
 @cache
 def _blank(antennas: int) -> Paths:
-    modes = min(_MOST_MODES, antennas)
+    modes = min(MOST_MODES, antennas)
     start = np.linalg.qr(gaussian(np.random.default_rng(0), (antennas, modes)))[0].T.astype(np.complex64, order="C")
     numbers = {
         name: np.zeros(1)

@@ -27,6 +27,16 @@ def chosen_tones(uplink: Uplink, tones: Any) -> Array:
     return np.asarray(picked)
 
 
+def channel_array(shape: tuple[int, ...], dtype: np.dtype[Any], out: Any) -> Array:
+    """Return the (user, antenna, tone) array to fill: ``out``, or a new one."""
+    if out is None:
+        return np.empty(shape, dtype)
+    fits = isinstance(out, np.ndarray) and (out.shape, out.dtype) == (shape, dtype)
+    if not (fits and out.flags.c_contiguous and out.flags.writeable):
+        raise InputError(f"out must be a writable {dtype} array of shape {shape}, in C order.")
+    return np.asarray(out)
+
+
 class Readout:
     """FFTs whose size follows the number of ``tones``. Evenly spaced ones go in pieces that stay in the cache."""
 
@@ -34,27 +44,8 @@ class Readout:
         indices, count = uplink.subcarrier_indices[tones], len(tones)
         sizes = [size for size in _PIECES if count % size == 0 and np.ptp(np.diff(indices)) == 0]
         size = sizes[-1] if sizes else count
-        self.tones, self._waves = tones, Steering.plain(uplink, tones[:size])
+        self._waves = Steering.plain(uplink, tones[:size])
         self._turns = -2j * np.pi * (indices[::size] - indices[0]) / uplink.delay_bins
-        self._shape = uplink.users, uplink.antennas, len(tones)
-        self._uplink, self._bands = uplink, dict[tuple[int, int], Steering]()
-
-    def between(self, tones: Array) -> Steering:
-        """Return the plain waves of all subcarriers from the lowest to the highest of some."""
-        indices = self._uplink.subcarrier_indices
-        if (edges := (indices[tones].min(), indices[tones].max())) not in (bands := self._bands):
-            band = Steering.plain(self._uplink, np.flatnonzero((indices >= edges[0]) & (indices <= edges[1])))
-            self._bands = bands = {edges: band}
-        return bands[edges]
-
-    def target(self, dtype: np.dtype[Any], out: Any) -> Array:
-        """Return the (user, antenna, tone) array to fill: ``out``, or a new one."""
-        if out is None:
-            return np.empty(self._shape, dtype)
-        fits = isinstance(out, np.ndarray) and (out.shape, out.dtype) == (self._shape, dtype)
-        if not (fits and out.flags.c_contiguous and out.flags.writeable):
-            raise InputError(f"out must be a writable {dtype} array of shape {self._shape}, in C order.")
-        return np.asarray(out)
 
     def write(self, delay: Array, gains: Array, unit: float, out: Array) -> None:
         """Fill (antenna, tone) ``out`` from (path,) delays and (path, antenna) gains in multiples of ``unit``."""

@@ -12,22 +12,11 @@ from igops.compiling import brief
 from igops.mimo.model.history import HISTORY, History
 from igops.mimo.model.paths import Paths
 from igops.mimo.model.residual_profile import ResidualProfile
-from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
 
-_SPEED = 6 / 299_792_458  # of a path's delay, as a standard deviation: 6 m/s
-_CLUSTER_DRIFT = 0.003  # resolutions in a snapshot, by which the centre of a cluster moves as its rays fade
 _LEAST_VARIANCE = 0.1  # of a forecast's own, whatever its record
 _SIGNIFICANT = 1.5  # standard deviations of chance, which a record of errors must pass to count
 _RECORD = 40  # snapshots, whose plain mean is as noisy as that record
-
-
-def process_noise(uplink: Uplink, interval: float) -> float:
-    """Return the standard deviation, in taps, of a delay's change in one snapshot.
-
-    Delays follow a random walk. A rate of their own would let close paths, which can stand in for each other, run away.
-    """
-    return float(np.hypot(_SPEED * interval / uplink.tap_spacing, _CLUSTER_DRIFT * Band.of(uplink).resolution))
 
 
 class Expected(NamedTuple):
@@ -41,14 +30,16 @@ class Expected(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """All that is kept of a user."""
+    """All that is kept of a user on one sub-band."""
 
     paths: Paths
     history: History
-    times: Array  # (time,), in snapshot intervals, of the paths' gains
+    times: Array  # (time,), of the paths' gains, in periods after ``start``
     phases: Array  # (time,): the factors that were taken out of those
     residual: ResidualProfile
     gain_variance: Array  # (antenna,): the variance of its own factor in a snapshot, where the user's phase is erratic
+    period: float  # the usual seconds between soundings
+    start: float = 0.0  # in seconds after the tracker's first snapshot
     missing: float = 0.0  # the squared norm of the gains of paths that have not been found
     soundings: int = 0  # snapshots
     timing_variance: float = 0.0  # the variance of a step in timing
@@ -56,13 +47,30 @@ class Track:
     random_phase: bool = False  # whether the phase is new in each snapshot
 
     @classmethod
-    def empty(cls, uplink: Uplink) -> "Track":
+    def empty(cls, uplink: Uplink, period: float, start: float = 0.0) -> "Track":
         """Return the track of a user who has not been heard."""
         antennas = uplink.antennas
         paths = Paths.new(np.zeros(0), antennas, 0)
         history = History.of(np.zeros((0, antennas, antennas)), np.zeros((0, HISTORY, antennas), "F"), paths.modes)
         times, phases = np.arange(-HISTORY, 0.0), np.ones(HISTORY, complex)
-        return cls(paths, history, times, phases, ResidualProfile.empty(uplink), np.zeros(antennas))
+        return cls(paths, history, times, phases, ResidualProfile.empty(uplink), np.zeros(antennas), period, start)
+
+    @property
+    def last(self) -> float:
+        """The time of the last sounding, in seconds after the tracker's first snapshot."""
+        return float(self.start + self.times[-1] * self.period)
+
+    def moment(self, seconds: float) -> float:
+        """Return a time after the tracker's first snapshot on the scale of ``times``."""
+        return (seconds - self.start) / self.period
+
+    def lag(self, seconds: float) -> float:
+        """Return the periods from the last sounding to such a time."""
+        return float(self.moment(seconds) - self.times[-1])
+
+    def has_period(self, interval: float) -> bool:
+        """Say whether it was sounded in two sweeps. Symbols less than half a snapshot interval apart are of one."""
+        return self.last - self.start > interval / 2
 
     def expected(self, time: float, *, learn: bool = False) -> Expected:
         """Return the modes at a time. With ``learn``, the spectra are moved on to it."""

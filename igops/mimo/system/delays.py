@@ -26,10 +26,6 @@ def near(taps: Array, others: Array, distance: float) -> Array:
     return np.any(np.abs(taps[:, None] - others) <= distance, axis=1)
 
 
-WIDEST_COMB = 12
-WIDEST_HOP = 0.6  # of the band, under which a sounding is a hop. The widest hop of 5G is a half.
-
-
 @dataclass(frozen=True, eq=False)
 class Band:
     """Some of an uplink's subcarriers, and how strongly each is seen."""
@@ -88,12 +84,6 @@ class Band:
     def delays(self, taps: Array) -> Array:
         """Return the paths at ``taps``, (seen, tap)."""
         return self.weight[:, None] * np.exp(-2j * np.pi * np.outer(self.indices, taps) / self.uplink.delay_bins)
-
-
-def comb_teeth(indices: Array, tones: Array) -> Array:
-    """Return for each subcarrier the number of its tooth, in the comb on which the positions ``tones`` lie."""
-    comb = int(np.clip(np.gcd.reduce(np.diff(indices[tones])), 1, WIDEST_COMB))
-    return np.asarray((indices - indices.min()) // comb)
 
 
 def separate_groups(pilots: Array) -> list[tuple[Array, Array]]:

@@ -1,0 +1,74 @@
+"""A run of subcarriers on which users are tracked: the whole band, or a hop."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from igops.arrays import Array
+from igops.mimo.model.layout import Group, find_groups
+from igops.mimo.model.readout import Readout
+from igops.mimo.model.steering import Steering
+from igops.mimo.system.delays import Band
+from igops.mimo.system.hops import narrowed
+from igops.mimo.system.uplink import Uplink
+
+_SPEED = 6 / 299_792_458  # the standard deviation of a delay's rate of change: a plain choice of 6 m/s
+_CLUSTER_DRIFT = 0.003  # resolutions in a sounding, by which a cluster's centre moves as its rays fade; a plain choice
+_KEPT_LAYOUTS = 16  # the size of a cache
+
+
+class SubBand:
+    """The subcarriers ``tones`` of a system. Channels are read out on those of them that are among ``read``.
+
+    A hop resolves paths too coarsely to say much of the next. So each sub-band has tracks of its own, whose delays are
+    in the taps of its own ``uplink`` and whose phases refer to its centre.
+    """
+
+    def __init__(self, system: Uplink, tones: Array, read: Array) -> None:
+        self.system, self.tones, self.read, self.is_whole = system, tones, read, len(tones) == system.subcarriers
+        ones = np.ones((system.users, len(tones)))
+        self.uplink = system if self.is_whole else narrowed(system, np.arange(system.users), tones, ones)
+        self.pilot_unit = float(np.abs(system.pilots).max())
+        self.slope, self.resolution = Band.of(self.uplink).slope, Band.of(self.uplink).resolution
+        self._places = np.flatnonzero(np.isin(read, tones))
+        self._layouts: list[tuple[Array, list[Group]]] = []
+        self._spans: dict[tuple[int, int], Steering] = {}
+
+    def process_noise(self, period: float) -> float:
+        """Return the standard deviation, in taps, of a delay's change between soundings so many seconds apart.
+
+        Delays follow a random walk. With a rate of their own, close paths that stand in for each other would run away.
+        """
+        return math.hypot(_SPEED * period / self.uplink.tap_spacing, _CLUSTER_DRIFT * self.resolution)
+
+    def groups(self, pilots: Array) -> list[Group]:
+        """Return those of (user, tone) pilots."""
+        for known, groups in self._layouts:
+            if known is pilots or np.array_equal(known, pilots):
+                return groups
+        groups = find_groups(self.uplink, pilots / self.pilot_unit)
+        kept = pilots if pilots is self.system.pilots else pilots.copy()
+        self._layouts = [(kept, groups), *self._layouts[: _KEPT_LAYOUTS - 1]]
+        return groups
+
+    def between(self, tones: Array) -> Steering:
+        """Return the steering of all subcarriers from the lowest to the highest of some."""
+        indices, spans = self.uplink.subcarrier_indices, self._spans
+        if (edges := (indices[tones].min(), indices[tones].max())) not in spans:
+            span = Steering.plain(self.uplink, np.flatnonzero((indices >= edges[0]) & (indices <= edges[1])))
+            self._spans = spans = {edges: span}
+        return spans[edges]
+
+    @cached_property
+    def _readout(self) -> Readout:
+        return Readout(self.uplink, np.searchsorted(self.tones, self.read[self._places]))
+
+    def write(self, delay: Array, gains: Array, unit: float, out: Array) -> None:
+        """Fill this sub-band's part of a user's (antenna, read tone) channel. The rest is as in ``Readout.write``."""
+        if 0 < len(places := self._places) == out.shape[1]:
+            self._readout.write(delay, gains, unit, out)
+        elif len(places):
+            piece = np.empty((len(out), len(places)), out.dtype)
+            self._readout.write(delay, gains, unit, piece)
+            out[:, slice(places[0], places[-1] + 1) if np.ptp(places) < len(places) else places] = piece
