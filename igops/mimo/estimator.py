@@ -3,18 +3,17 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from igops.arrays import Array
 from igops.errors import InputError
-from igops.mimo.inference.batch import BatchEstimate, PreparedSolver, estimate_batch
-from igops.mimo.inference.diffuse import DiffusePart
+from igops.mimo.inference.batch import BatchEstimate, estimate_batch
+from igops.mimo.inference.diagnostics import check_fit
 from igops.mimo.inference.estimate import ChannelEstimate
 from igops.mimo.inference.noise import measure_noise, noise_meter
-from igops.mimo.inference.reception import Reception
-from igops.mimo.receiver.noise import LEAST_NOISE
+from igops.mimo.inference.prepared import KEPT, Profiles, SolverCache
 from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, one_variance
 from igops.mimo.statistics import Statistics, prior_of
 from igops.mimo.system.pilots import pilot_groups, pilot_matrix
@@ -23,9 +22,8 @@ from igops.solver.options import Options
 from igops.solver.result import worst_result
 from igops.splits import Split
 
-_Kept = TypeVar("_Kept")
-_KEPT_SOLVERS = 8
-_MEASURED_SNAPSHOTS = 32
+_MEASURED_SNAPSHOTS = 32  # in which the noise is measured. A cap on the work.
+# For the expected error, which they give to 0.25 and 0.5 dB if it has 20 dimensions. The second is for changing pilots.
 _ERROR_DRAWS, _FEW_DRAWS = 16, 4
 
 
@@ -71,9 +69,7 @@ class ChannelEstimator:
         self._options = Options(split, damping, tol, max_iterations, plan_for)
         self._prior = prior_of(statistics)
         self._adapt = adapt and statistics.kind != "paper"
-        self._solvers: dict[tuple[float, bytes], PreparedSolver] = {}
-        self._grids: dict[bytes, DiffusePart] = {}
-        self._errors: dict[tuple[float, bytes, int], tuple[Array, Array, Array]] = {}
+        self._solvers = SolverCache(self._prior, literal=statistics.kind == "paper")
 
     def __repr__(self) -> str:
         return f"<ChannelEstimator for {self.statistics!r}>"
@@ -106,45 +102,39 @@ class ChannelEstimator:
         sent = heard_pilots(values, recording.pilots)
         if not np.all(sounded := sent.any(axis=-2, keepdims=True)):
             values = values * sounded
-        if noise_variance is None:
-            noise = self._measure(values, sent)
-            # Steps of 0.25 dB cost no accuracy, and let the chunks of a recording share a solver.
-            unit = self._prior.user_power.mean()
-            solved_at = float(unit * 10 ** (np.round(40 * np.log10(noise / unit)) / 40)) if noise else 0.0
-        else:
-            noise = solved_at = one_variance(noise_variance, allow_zero=True)
-
         if callback is not None and len(pilot_groups(recording.pilots, 1)) > 1:
             raise InputError("callback needs the same pilots in every snapshot. Pass one snapshot at a time.")
+        told = noise_variance is not None
+        noise = level = one_variance(noise_variance, allow_zero=True) if told else self._measure(values, sent)
+        if noise and not told:  # steps of 0.25 dB cost no accuracy, and let the chunks of a recording share a solver
+            unit = self._prior.user_power.mean()
+            level = float(unit * 10 ** (np.round(40 * np.log10(noise / unit)) / 40))
+
         axis, groups = 0 if recording.single else slice(None), pilot_groups(sent, len(values))
         report = None if callback is None or len(groups) > 1 else lambda channels: callback(channels[axis])
         channels = np.empty((len(values) if len(groups) > 1 else 0, uplink.users, *values.shape[1:]), values.dtype)
-        batches: list[BatchEstimate] = []
-        warned = False
+        batches, levels, warned = list[BatchEstimate](), list[float](), not self._check
         for chosen, own in groups:
-            if len(groups) <= _KEPT_SOLVERS:
-                solver = self._solver(solved_at, own)
+            if len(groups) <= KEPT:
+                solver = self._solvers.solver(level, own, self._options)
             else:  # it would be forgotten before its next use
-                solver = self._prepare(solved_at, own, replace(self._options, plan_for=len(chosen)))
+                solver = self._solvers.prepare(level, own, replace(self._options, plan_for=len(chosen)))
             some = values if len(groups) == 1 else values[chosen]
-            options = self._options if self._adapt else None
-            found, batch = estimate_batch(solver, some, options, report, told=noise_variance is not None)
-            if self._check and not warned and own.any() and (batch.adapted or not batches):
-                warned = batch.warn(solver, some, found)
+            found, batch = estimate_batch(solver, some, self._options if self._adapt else None, report, told=told)
+            if own.any():
+                levels += batch.noise.tolist()
+                warned = warned or (bool(batch.adapted or not batches) and check_fit(solver, batch, some))
             if len(groups) == 1:
                 channels = found
             else:
                 channels[chosen] = found
             batches.append(batch)
 
-        if noise_variance is None:  # a fault that has been weighted out may have raised the first measure
-            levels = np.concatenate(
-                [batch.noise for batch, (_, own) in zip(batches, groups, strict=True) if own.any()] or [np.zeros(1)]
-            )
-            noise = float(levels.mean()) if levels.mean() < 0.9 * noise else noise
+        if not told and np.mean(levels or 0) < 0.9 * noise:  # a fault, since weighted out, raised the first measure
+            noise = float(np.mean(levels or 0))
         worst = worst_result(batch.result for batch in batches)
         method = next(batch.method for batch in batches if batch.result is worst)
-        expected = partial(self._expected_errors, solved_at, groups, batches, axis)
+        expected = partial(self._expected_errors, level, groups, batches, axis)
         return ChannelEstimate(channels[axis], noise, worst.converged, worst.iterations, worst.status, method, expected)
 
     def expected_error(self, noise_variance: float, *, pilots: Any = None) -> Array:
@@ -174,45 +164,16 @@ class ChannelEstimator:
         chosen = np.flatnonzero(pilots.any(axis=(1, 2)))[::step]
         return measure_noise(self._prior, values[chosen], pilots[chosen])
 
-    def _solver(self, noise: float, pilots: Array) -> PreparedSolver:
-        key = noise, pilots.tobytes()
-        solver = self._solvers.pop(key, None) or self._prepare(noise, pilots, self._options)
-        return _remember(self._solvers, key, solver)
-
-    def _prepare(self, noise: float, pilots: Array, options: Options) -> PreparedSolver:
-        prior, key = self._prior, pilots.tobytes()
-        grid = self._grids.pop(key, None) or DiffusePart.empty(prior, pilots)
-        _remember(self._grids, key, grid)
-        noise = max(noise, LEAST_NOISE * prior.received_power(pilots if pilots.any() else prior.uplink.pilots))
-        reception = Reception.ordinary(prior, pilots, noise, grid)
-        return PreparedSolver(reception, options, literal=self.statistics.kind == "paper")
-
     def _expected_errors(
         self, noise: float, groups: list[tuple[Array, Array]], batches: list[BatchEstimate], axis: int | slice
     ) -> Array:
         result = np.empty((sum(len(chosen) for chosen, _ in groups), self._prior.uplink.users))
-        draws = _ERROR_DRAWS if len(groups) <= _KEPT_SOLVERS else _FEW_DRAWS
+        draws = _ERROR_DRAWS if len(groups) <= KEPT else _FEW_DRAWS
         for (chosen, pilots), batch in zip(groups, batches, strict=True):
-            result[chosen] = batch.expected_error(partial(self._profiles, noise, pilots, draws))
+            result[chosen] = batch.expected_error(partial(self._solvers.errors, noise, pilots, draws))
         return result[axis]
 
-    def _error_profiles(self, noise_variance: float, pilots: Any) -> tuple[Array, Array, Array]:
+    def _error_profiles(self, noise_variance: float, pilots: Any) -> Profiles:
         own = self.statistics.uplink.pilots
         sent = own if pilots is None else pilot_matrix(pilots, own.shape)
-        return self._profiles(one_variance(noise_variance, allow_zero=True), sent, _ERROR_DRAWS)
-
-    def _profiles(self, noise: float, pilots: Array, draws: int) -> tuple[Array, Array, Array]:
-        key = noise, pilots.tobytes(), draws
-        # A solver of its own, so that asking leaves later estimates as they would have been.
-        found = self._errors.pop(key, None) or self._prepare(noise, pilots, Options(plan_for=draws)).error_profiles(
-            draws
-        )
-        return _remember(self._errors, key, found)
-
-
-def _remember(cache: dict[Any, _Kept], key: Any, value: _Kept) -> _Kept:
-    """Put a value last in a cache, and forget the oldest."""
-    cache[key] = value
-    if len(cache) > _KEPT_SOLVERS:
-        del cache[next(iter(cache))]
-    return value
+        return self._solvers.errors(one_variance(noise_variance, allow_zero=True), sent, _ERROR_DRAWS)

@@ -67,7 +67,8 @@ def test_the_noise_is_found_where_the_users_fill_every_direction():
 
 def test_a_path_that_the_statistics_lack_is_not_taken_for_noise(estimator):
     stray = 0.5 * SCORED[:, 0, :, :1] * UPLINK.delay_matrix([50.0])[:, 0]
-    estimate = ChannelEstimator(estimator.statistics, check=False).estimate(RECEIVED + stray)
+    with pytest.warns(ModelWarning):
+        estimate = estimator.estimate(RECEIVED + stray)
     assert nmse_db(estimate.channels, SCORED) < -18  # it lies in no user's window
     assert abs(10 * np.log10(estimate.noise_variance / 0.01)) < 1
 
@@ -116,7 +117,7 @@ def changed(user, factor):
 @pytest.mark.parametrize(
     ("received", "noise", "message"),
     [
-        (changed(1, 10), 0.01, r"1( and \d)? came in \d+ dB (or more )?stronger"),
+        (changed(1, 10), 0.01, r"User 1 came in \d+ dB stronger"),
         (changed(1, 0), 0.01, r"User 1 came in \d+ dB weaker"),
         (changed(2, 1 + UPLINK.delay_matrix([14.0])[:, 0]), 0.01, r"lack arrives .*from user 2 at 4\.86 µs"),
         (UPLINK.receive(SCORED, 1, seed=0), 0.01, "above the noise"),
@@ -128,6 +129,19 @@ def changed(user, factor):
 def test_data_that_contradict_the_statistics_are_reported(estimator, received, noise, message):
     with pytest.warns(ModelWarning, match=message):
         estimator.estimate(received, noise_variance=noise)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_user_far_above_its_statistics_spoils_no_one(seed):
+    channels = clustered_channels((4, 4), 3, 66, seed=seed).response(UPLINK, clip=True)
+    statistics, truth = learn(UPLINK, channels=channels[:60]), channels[60:] * np.array([1, 10, 1])[:, None, None]
+    received = UPLINK.receive(truth, 1e-3, seed=0)
+    adapted, plain = (
+        ChannelEstimator(statistics, check=False, adapt=adapt).estimate(received, noise_variance=1e-3).channels
+        for adapt in (True, False)
+    )
+    for user in range(3):
+        assert nmse_db(adapted[:, [user]], truth[:, [user]]) < nmse_db(plain[:, [user]], truth[:, [user]]) + 1
 
 
 def test_the_check_can_be_turned_off(estimator, recwarn):

@@ -3,74 +3,57 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.special
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.inference.posterior import Posterior
-from igops.mimo.inference.reception import Reception
+from igops.mimo.inference.batch import BatchEstimate
+from igops.mimo.inference.prepared import PreparedSolver
 from igops.mimo.model.prior import Prior
 from igops.mimo.receiver.faults import Faults
 from igops.mimo.receiver.messages import name_users, warn
+from igops.mimo.receiver.mistakes import find_mistake
 from igops.mimo.receiver.noise import LEAST_NOISE
+from igops.mimo.receiver.snapshots import mean_power
 from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.system.delays import all_taps, near
 
-_CHANCE = 1e-7  # that fading alone passes a limit on a user's power
-_MARGIN = 2.0  # on top of that, for statistics that are learned and not known
+
+def check_fit(solver: PreparedSolver, batch: BatchEstimate, received: Array) -> bool:
+    """Give the warnings that some snapshots call for, and say whether any snapshot was out of the ordinary."""
+    if not batch.result.converged:  # what an unfinished iteration leaves over says nothing about the statistics
+        return False
+    prior, pilots, faults = solver.reception.prior, solver.reception.pilots, Faults()
+    unusual = bool(batch.adapted) or bool(np.any(batch.excess > 0.1 * batch.power))
+    if unusual and (mistake := find_mistake(prior.uplink, received[batch.checked], pilots)):
+        warn(mistake.message)
+        return True
+    for _, model in (group for groups in batch.adapted.values() for group in groups):
+        faults.dead.update(np.flatnonzero(model.gains == 0))
+        faults.add(model.noise, model.grid.band.indices, model.prior.received_power(model.pilots))
+    for message in filter(None, (faults.message, _power_message(solver, batch), _residual_message(solver, batch))):
+        warn(message)
+    return unusual
 
 
-def check_fit(prior: Prior, posterior: Posterior, residual: Array, channels: Array, noise: float) -> None:
-    """Warn if the estimate of a few snapshots, or what its columns leave over, is not what the statistics predict."""
-    for message in (_power_message(prior, posterior, channels), _residual_message(prior, posterior, residual, noise)):
-        if message:
-            warn(message)
-
-
-def report_faults(receptions: list[Reception]) -> None:
-    """Warn of the faults in the receiver that have been weighted out, since someone may want to mend them."""
-    faults = Faults()
-    for reception in receptions:
-        faults.dead.update(np.flatnonzero(reception.gains == 0))
-        faults.add(reception.noise, reception.grid.band.indices, reception.prior.received_power(reception.pilots))
-    if faults.message:
-        warn(faults.message)
-
-
-def _power_message(whole: Prior, posterior: Posterior, channels: Array) -> str:
-    prior = posterior.prior
-    expected = np.maximum(whole.user_power, 1e-300)
-    parts = channels.view(channels.real.dtype).reshape(*channels.shape[:2], -1)
-    found = np.einsum("ski,ski->k", parts, parts, dtype=np.float64) / channels[:, 0].size
-    share = prior.power * posterior.resolved / expected[prior.owner]
-    visible = prior.per_user(share)
-    # Snapshots may fade together, so they count as one. Neighbouring columns fade together too.
-    overlap = np.prod(prior.uplink.fine_factors) if prior.on_beams else 3
-    modes = np.maximum(visible**2 / np.maximum(prior.per_user(share**2), 1e-300) / overlap, 1)
-    high = scipy.special.gammainccinv(modes, _CHANCE) / modes * _MARGIN
-    low = scipy.special.gammaincinv(modes, _CHANCE) / modes / _MARGIN * visible
-    ratio = found / expected
-    sentences = [
-        f"{name_users(np.flatnonzero(users))} came in {np.abs(10 * np.log10(ratio[users] + 1e-30)).min():.0f} dB"
+def _power_message(solver: PreparedSolver, batch: BatchEstimate) -> str:
+    power = batch.power[batch.checked].mean(axis=0)
+    least, most = solver.power_range  # of one snapshot, since several may fade together
+    change = np.abs(10 * np.log10(power / np.maximum(solver.reception.prior.user_power, 1e-300) + 1e-30))
+    found = "; ".join(
+        f"{name_users(np.flatnonzero(users))} came in {change[users].min():.0f} dB"
         f"{' or more' if users.sum() > 1 else ''} {way} than the statistics predict"
-        for users, way in (
-            ((ratio > high) & (visible > 0), "stronger"),
-            ((ratio < low) & (visible > 0.7), "weaker"),
-        )
+        for users, way in ((power > most, "stronger"), (power < least, "weaker"))
         if users.any()
-    ]
-    if not sentences:
-        return ""
-    return (
-        f"{'; '.join(sentences).capitalize().replace(' db', ' dB')}. Check the units, the pilots and the order "
-        "of users and antennas, or learn the statistics again."
     )
+    cure = "Check the units, the pilots and the order of users and antennas, or learn the statistics again."
+    return found and f"U{found[1:]}. {cure}"
 
 
-def _residual_message(whole: Prior, posterior: Posterior, residual: Array, noise: float) -> str:
-    pilots, sounded = posterior.pilots, posterior.pilots.any(axis=0)
+def _residual_message(solver: PreparedSolver, batch: BatchEstimate) -> str:
+    whole, posterior, pilots = solver.reception.prior, solver.posterior, solver.reception.pilots
     prior = replace(whole, unexplained=np.maximum(whole.unexplained, posterior.prior.unexplained))
-    residual, size = residual.astype(np.complex128) * sounded, residual[..., sounded].size
-    power = float(np.vdot(residual, residual).real / size)
+    noise, sounded = min(solver.reception.noise.level, batch.noise[batch.checked].mean()), pilots.any(axis=0)
+    residual, size = batch.residual.astype(np.complex128) * sounded, batch.residual[..., sounded].size
+    power = mean_power(batch.whitened[..., sounded])
     floor = noise + prior.unexplained_noise(pilots[:, sounded])
     # An estimate takes the noise out of no more dimensions than it resolves.
     free = (size / len(residual)) - posterior.resolved.sum()
@@ -80,11 +63,11 @@ def _residual_message(whole: Prior, posterior: Posterior, residual: Array, noise
             f"The data hold far less noise than the noise variance of {noise:.3g}. Give a "
             "variance and not an SNR in decibels, or leave it out to have it measured."
         )
-    if power < floor * (1 + 4 / np.sqrt(size)):
+    if mean_power(residual[..., sounded]) < floor * (1 + 4 / np.sqrt(size)):
         return ""
     if message := _stray_path_message(prior, pilots, residual, floor):
         return message
-    if power < (_MARGIN + 8 / np.sqrt(size)) * floor + 2 * (floor - noise) + 2e-3 * signal:
+    if power < (2 + 8 / np.sqrt(size)) * floor + 2 * (floor - noise) + 2e-3 * signal:
         return ""
     return (
         f"What the estimate leaves unexplained is {10 * np.log10(power / floor):.0f} dB above the noise. Check "

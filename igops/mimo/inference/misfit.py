@@ -10,7 +10,7 @@ from igops.mimo.receiver.noise import SIGNIFICANT, chance_limit
 from igops.mimo.receiver.timing import timing_gain
 from igops.mimo.system.delays import Band
 
-_MARGIN = 1.2  # for a noise level that is measured and not known
+_MARGIN = 1.2  # for a noise level that is measured and not known: three deviations of a measure on 200 values
 
 
 class MisfitTest:
@@ -22,6 +22,12 @@ class MisfitTest:
         self._energy = squared_magnitude(reception.pilots[:, reception.tones]) @ (1 / reception.noise.tones)
         # Unexplained power was counted as white, but lies at its user's own delays.
         self._known = reception.solved_prior.unexplained * self._energy / reception.floor
+
+    def whitened(self, residual: Array) -> Array:
+        """Return what the diffuse part leaves of the columns' residual, as the tests take it."""
+        model = self._reception
+        left = model.leftover(residual, model.diffuse) / residual.real.dtype.type(np.sqrt(model.floor))
+        return left if model.noise.is_even else model.noise.whiten(left)
 
     def spectrum(self, residual: Array) -> Array:
         """Return the power at each delay of the grid, (snapshot, path), which is 1 for noise."""

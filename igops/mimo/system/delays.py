@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.fft
-from scipy.sparse.csgraph import connected_components
 
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.system.pilots import pilot_groups
@@ -92,7 +91,9 @@ def separate_groups(pilots: Array) -> list[tuple[Array, Array]]:
     ``pilots`` is ([snapshot,] user, subcarrier). Users who never sound are in no group.
     """
     sounded = (pilots != 0).reshape(-1, *pilots.shape[-2:]).any(axis=0)
-    labels = connected_components(sounded.astype(np.float32) @ sounded.T.astype(np.float32))[1]
+    linked, labels = sounded.astype(np.float32) @ sounded.T.astype(np.float32) > 0, np.arange(len(sounded))
+    while np.any(linked & (labels < labels[:, None])):  # each user takes the lowest label among those that it meets
+        labels = np.where(linked, labels, labels[:, None]).min(axis=1)
     members = (np.flatnonzero(labels == label) for label in np.unique(labels[sounded.any(axis=1)]))
     return [(users, np.flatnonzero(sounded[users].any(axis=0))) for users in members]
 
