@@ -18,13 +18,13 @@ def _compiler(**options: Any) -> Callable[[Kernel], Kernel]:
     return decorate
 
 
-_ANY_ORDER = {"reassoc", "contract", "nsz"}
+ANY_ORDER = {"reassoc", "contract", "nsz"}
 
 strict = _compiler(nogil=True)
 """For a kernel whose sums stay in the order given. Other threads run meanwhile."""
-compiled = _compiler(nogil=True, fastmath=_ANY_ORDER)
+compiled = _compiler(nogil=True, fastmath=ANY_ORDER)
 """The same with sums in any order, so that they fill the vector registers."""
-brief = _compiler(fastmath=_ANY_ORDER)
+brief = _compiler(fastmath=ANY_ORDER)
 """For a kernel of microseconds. It keeps the interpreter's lock, which takes longer than that to get back."""
-helper = _compiler(fastmath=_ANY_ORDER, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+helper = _compiler(fastmath=ANY_ORDER, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 """For a function that only kernels call."""

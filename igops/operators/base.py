@@ -48,6 +48,9 @@ class Operator(pylops.LinearOperator):
     gains_from_single: bool = False
     """Whether it is much quicker in single precision, so that a solver should iterate there."""
 
+    compiled_gram: tuple[Array, ...] | None = None
+    """AᴴA in a form that compiled iterations can apply, if it has one. ``kernels/gram_products.py`` lists them."""
+
     _flaws = Flaws()
 
     # Set by structure.py, which knows every kind of operator and so cannot be imported from here.

@@ -30,10 +30,18 @@ class ConjugateGradients(Stepper):
     double precision. Where the operator is quicker in single, only AᴴA is applied in it, and the residual is
     recomputed in double each time it has fallen ten-thousandfold. Given ``tol``, it may end on a blend of
     its last updates. A ``watched`` run learns the least eigenvalue, as one under a prior precision always does.
+    If the caller has left it ``free``, a Jacobi step gives way to a quicker one, which ``step_name`` then names.
     """
 
     def __init__(
-        self, scheme: Scheme, batch: Batch, mean: Array | None, tol: Array | None, *, watched: bool = False
+        self,
+        scheme: Scheme,
+        batch: Batch,
+        mean: Array | None,
+        tol: Array | None,
+        *,
+        watched: bool = False,
+        free: bool = False,
     ) -> None:
         super().__init__(scheme, batch)
         model, self._equations = scheme.model, scheme.equations(batch.y)
@@ -62,13 +70,15 @@ class ConjugateGradients(Stepper):
         self._skewed = model.operator._flaws.adjoint > 0
         self._kept = Directions(self.mean) if self._may_keep(_SMALL) else None
         self._blend: Blend | None = None
-        if self._equations is None and not callable(step) and not watched and is_jacobi(model, step):
+        if free and self._equations is None and not callable(step) and is_jacobi(model, step):
             better = for_few_rows(model)
             if better is None and self._kept is None and (better := tempered(model, step)) is not None:
                 self._blend = (
                     Blend(tol * batch.norm, _parts(self.mean).shape) if tol is not None and tol.any() else None
                 )
-            self._step = self._step if better is None else better
+            if better is not None:
+                self._step = better
+                self.step_name = "prior-scaled step" if better is model.prior_variance else "tempered step"
         self._weights = np.repeat(self._step, parts)
         watched = watched or batch.problem.coordinates.floor is None
         self._ritz = RitzValues(count) if watched and self._equations is None and not callable(step) else None

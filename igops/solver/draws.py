@@ -68,7 +68,7 @@ def _draw(problem: Problem, bounds: ErrorBounds, noise: Array, white: Array, roo
 
 
 def _solved(batch: Batch, bounds: ErrorBounds) -> Array:
-    stepper = ConjugateGradients(ICSIGA().prepare(batch.problem.model), batch, None, None)
+    stepper = ConjugateGradients(ICSIGA().prepare(batch.problem.model), batch, None, None, free=True)
     goal = Accuracy(batch, bounds, _TOL, _LIMIT)
     run = Run(stepper, name="Drawing by IC-SIGA", damping=None, goal=goal, max_iterations=10_000)
     while not run.done:

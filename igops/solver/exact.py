@@ -1,5 +1,6 @@
 """The exact MMSE estimate, by Cholesky factorisation."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,15 @@ from numpy.typing import ArrayLike
 
 from igops.arrays import Array, blocks, float_type, in_precision, is_single, squared_magnitude
 from igops.errors import InputError
+from igops.operators.stacked import Stacked
 from igops.resources import require_memory
 from igops.solver.bounds import ErrorBounds
 from igops.solver.coordinates import Rooted
+from igops.solver.goal import accuracy
 from igops.solver.problem import Batch, Problem, norms
 from igops.solver.result import Result
 from igops.solver.run import warn
+from igops.solver.stack import Stack, is_stack, joined
 from igops.splits import Model
 
 _ALTERNATIVE = "Use igops.solve, which reaches the same mean with no dense matrix."
@@ -113,6 +117,8 @@ class ExactSolver:
         prior_precision: Any = None,
         real: bool = False,
     ) -> None:
+        if is_stack(A):
+            raise InputError("ExactSolver takes one problem, and A is a batch. Use igops.mmse, or igops.Solver.")
         prior = {"prior_mean": prior_mean, "prior_covariance": prior_covariance, "prior_precision": prior_precision}
         self._problem = Problem(A, prior_variance, noise_variance, **prior, real=real)
         self._prepared: dict[Problem, tuple[Factor, ErrorBounds]] = {}
@@ -133,7 +139,7 @@ class ExactSolver:
         factor, bounds = self._prepared[problem]
         if variance and problem not in self._variances:
             self._variances[problem] = exact_variance(problem, factor)
-        limit = 1e-3 if is_single(batch.dtype) else 1e-6
+        limit = accuracy(is_single(batch.dtype))[1]
         mean, residual, error = _corrected(factor, bounds, batch, limit)
         if residual is None or is_single(batch.dtype):
             residual = batch.residual(batch.rounded(mean))
@@ -188,5 +194,40 @@ def mmse(
 ) -> Result:
     """Return the exact posterior mean and marginal variances. :class:`Solver` describes the arguments."""
     prior = {"prior_mean": prior_mean, "prior_covariance": prior_covariance, "prior_precision": prior_precision}
+    if is_stack(A):
+        return _stacked_mmse(Stack(A, noise_variance, prior_variance=prior_variance, **prior, real=real), y)
     solver = ExactSolver(A, prior_variance=prior_variance, noise_variance=noise_variance, **prior, real=real)
     return solver.solve(y, variance=True)
+
+
+def _stacked_mmse(stack: Stack, y: ArrayLike) -> Result:
+    """Invert small problems together, and solve alone any whose error that does not bound."""
+    y, together, good = stack.vectors("y", y, stack.rows), None, np.zeros(stack.count, bool)
+    if stack.fits(y):
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            together, good = _inverted(stack, y)
+    alone = {k: mmse(y=y[k], **stack.arguments(k)) for k in np.flatnonzero(~good).tolist()}
+    return joined(together if good.any() else None, alone, stack.count)
+
+
+def _inverted(stack: Stack, y: Array) -> tuple[Result, Array]:
+    model, information, root = stack.model, stack.information(y), np.sqrt(stack.prior_variance)
+    assert isinstance(model.operator, Stacked)
+    gram, scale = model.operator.grams / model.noise_variance, root[:, :, None] * root[:, None]
+    covariance = np.linalg.inv(gram * scale + np.eye(stack.columns)) * scale
+    mean, dtype = np.ascontiguousarray((covariance @ information[..., None])[..., 0]), stack.dtype(y, information)
+    image = (gram @ mean[..., None])[..., 0] + mean / model.prior_variance.reshape(root.shape)
+    residual = np.linalg.norm(information - image, axis=2) / np.maximum(np.linalg.norm(information, axis=2), 1e-300)
+    errors = stack.errors(information, mean, residual, dtype).max(axis=0)
+    good = errors <= accuracy(False)[1]
+    result = Result(
+        mean=stack.outward(mean, y, dtype),
+        variance=covariance.diagonal(0, 1, 2).real.copy(),
+        status="converged",
+        iterations=0,
+        residuals=np.array([residual[:, good].max(initial=0)]),
+        variance_has_fixed_point=None,
+        message="The exact MMSE estimate.",
+        relative_error=float(errors[good].max(initial=0)),
+    )
+    return result, good

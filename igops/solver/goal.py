@@ -12,6 +12,11 @@ _MISSES = 4
 _ALWAYS_TRIED = 256  # unknowns, for which a trial solve costs little
 
 
+def accuracy(single: bool) -> tuple[float, float]:
+    """Return the relative residual and the relative error that a run aims for if it is given no ``tol``."""
+    return (1e-5, 1e-3) if single else (1e-10, 1e-6)
+
+
 class Goal:
     """A bound on each snapshot's relative residual, ``tol``. Zero asks for a set number of updates."""
 
@@ -76,10 +81,10 @@ class Accuracy(Goal):
     limit: float
 
     def __init__(self, batch: Batch, bounds: ErrorBounds, tol: float | None = None, limit: float | None = None) -> None:
-        single = is_single(batch.dtype)
-        self.limit = limit or (1e-3 if single else 1e-6)
+        usual_tol, usual_limit = accuracy(is_single(batch.dtype))
+        self.limit = limit or usual_limit
         self._least = 30 * bounds.rounding
-        super().__init__(np.full(len(batch.y), max(tol or (1e-5 if single else 1e-10), self._least)), bounds)
+        super().__init__(np.full(len(batch.y), max(tol or usual_tol, self._least)), bounds)
         self._before: dict[int, Array] = {}  # by snapshot: the mean that the present correction began from
         self._unseen = np.zeros(len(batch.y))
         self._corrections = np.full(len(batch.y), np.inf)

@@ -4,23 +4,29 @@ Both take an operator scaled to unit prior and noise variances. Then W ⪰ I, so
 eᴴWe ≤ ‖r‖². The exact estimate's own error is about one unit of that measure for each unknown that y determines.
 """
 
+import math
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from igops.arrays import Array, gaussian
 from igops.errors import InputError
 from igops.operators import Operator
+from igops.solver import compiled_run
 from igops.solver.bounds import ErrorBounds
+from igops.solver.conjugate_gradients import ConjugateGradients
 from igops.solver.exact import Factor
 from igops.solver.goal import Goal
-from igops.solver.problem import Batch, Problem
+from igops.solver.problem import Problem, norms
 from igops.solver.result import Result
-from igops.solver.solver import Solver
-from igops.solver.steps import Stepper
+from igops.solver.run import Run, in_chunks
+from igops.solver.steps import FixedDamping, Stepper
 from igops.splits import Model, Split
 
-_STAGE, _LEAST_TOL = 10**0.5, 1e-10
+_STAGE, _LEAST_TOL, _MOST_TOL = 10**0.5, 1e-10, 1e-2
+_SINGLE_TOL = float(np.finfo(np.float32).eps)  # under which a product in single precision shows no residual
 _ROUNDING_SHARE = 1e-3
 # Past this total SNR, a factor in single precision would fail its test.
 _SINGLE_PRECISION_LIMIT = 2e9
@@ -28,35 +34,92 @@ _SINGLE_PRECISION_LIMIT = 2e9
 
 def _determined(model: Model) -> float:
     """Return about how many unknowns y determines."""
-    return float(np.sum(1 - 1 / model.diagonal))
+    return float((1 - 1 / model.diagonal).sum())
 
 
-class NoiseLimitedSolver(Solver):
+class Matched(NamedTuple):
+    """Snapshots that are known by Aᴴy, (snapshot, N). ``measurements`` finds a y, (snapshot, M), if one is needed."""
+
+    information: Array
+    measurements: Callable[[], Array]
+
+
+def dense(y: Array | Matched) -> Array:
+    """Return y as (M, snapshot)."""
+    return y.measurements().T if isinstance(y, Matched) else y
+
+
+class NoiseLimitedSolver:
     """Iterates until the error that it adds is at most ``slack`` times the exact estimate's own, and has ``settled``.
 
     A few directions that y hardly determines can weigh far more for the caller than they do in W. So each time ‖r‖²
     has fallen tenfold, ``settled`` is asked whether the (snapshot, unknown) move since the last time is negligible.
+    No argument is checked, so that it costs microseconds to prepare.
     """
-
-    _with_variance = False
 
     def __init__(
         self,
         operator: Operator,
         slack: float,
-        settled: Callable[[Array], bool],
+        settled: Callable[[Array], bool] | None,
         *,
         split: Split,
         damping: float | None,
         max_iterations: int | None,
     ) -> None:
-        super().__init__(
-            operator, prior_variance=1, noise_variance=1, split=split, damping=damping, max_iterations=max_iterations
-        )
-        self._allowed, self._settled = np.sqrt(slack * _determined(self._problem.model)), settled
+        size = operator.shape[1]
+        model = Model(operator, np.ones(size), 1.0, np.arange(size), size)
+        self._allowed, self._settled = math.sqrt(slack * _determined(model)), settled
+        self._scheme, self._name, self._damping = split.prepare(model), split.name, damping
+        self._most = 10_000 if max_iterations is None else max_iterations
 
-    def _goal(self, batch: Batch, bounds: ErrorBounds) -> Goal:
-        return _Settling(np.clip(self._allowed / batch.norm, _LEAST_TOL, 1e-2) * _STAGE, bounds, self._settled)
+    def _tol(self, norm: Array, least: float) -> Array:
+        """Return the relative residual at which to stop, given each snapshot's ‖θ‖."""
+        return np.maximum(self._allowed / np.maximum(norm, self._allowed / _MOST_TOL + 1e-300), least)
+
+    def solve(self, y: Array | Matched, x0: Array | None, callback: Callable[[Array], object] | None) -> Result:
+        """Return the mean for ``y``, (M, snapshot). The others are as in :meth:`Solver.solve`."""
+        plain = self._settled is None and self._damping is None and x0 is None and callback is None
+        if plain and isinstance(y, Matched) and compiled_run.can_run(self._scheme):
+            result = self._in_one_run(y.information)
+            if result is not None:
+                return result
+        return in_chunks(self._start, dense(y), x0, callback)
+
+    def _in_one_run(self, information: Array) -> Result | None:
+        mean, tol = np.zeros(information.shape, information.dtype), self._tol(norms(information), _SINGLE_TOL)[:, None]
+        most = min(self._most, compiled_run.most_iterations(mean.shape[1]))
+        outcome = compiled_run.run(self._scheme, information[:, None], mean[:, None], tol, most)
+        if not (outcome.residual <= tol).all():
+            return None
+        count = int(outcome.iterations.max())
+        return Result(
+            mean=mean.T,
+            variance=None,
+            status="converged",
+            iterations=count,
+            residuals=outcome.history[: count + 1],
+            variance_has_fixed_point=None,
+            message=f"{self._name} converged in {count} iterations.",
+            method=self._name,
+        )
+
+    @cached_property
+    def _bounds(self) -> tuple[Problem, ErrorBounds]:
+        problem = Problem(self._scheme.model.operator, 1, 1)
+        return problem, ErrorBounds(problem)
+
+    def _start(self, y: Array, x0: Array | None) -> Run:
+        (problem, bounds), scheme, damping = self._bounds, self._scheme, self._damping
+        batch = problem.measurements(y)
+        mean, tol = batch.first_mean(x0), self._tol(batch.norm, _LEAST_TOL)
+        goal = Goal(tol, bounds) if self._settled is None else _Settling(tol * _STAGE, bounds, self._settled)
+        rule = (
+            ConjugateGradients(scheme, batch, mean, None)
+            if damping is None
+            else FixedDamping(scheme, batch, mean, damping)
+        )
+        return Run(rule, name=self._name, damping=damping, goal=goal, max_iterations=self._most, with_variance=False)
 
 
 class _Settling(Goal):

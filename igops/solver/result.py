@@ -12,10 +12,10 @@ Status = Literal["converged", "diverged", "stalled", "iteration limit"]
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
-    """An estimate, and how far it can be trusted. For a batch, each figure is that of the worst snapshot."""
+    """An estimate, and how far it can be trusted. For a batch, each figure is that of the worst snapshot or problem."""
 
     mean: Array
-    """The estimate, (N,) or (N, snapshots), or in the shape of the operator's dims. It is always finite."""
+    """The estimate, ([batch,] N[, snapshots]) or in the shape of the operator's dims. It is always finite."""
     variance: Array | None
     """The split's marginal variances, (N,), never above the prior. None for a split that has none."""
     status: Status
@@ -30,6 +30,10 @@ class Result:
     """The outcome in words, and what to try next."""
     relative_error: float = math.inf
     """An upper estimate of ‖mean − exact mean‖ / ‖mean‖. It is infinite where nothing is known."""
+    method: str = "mmse"
+    """What ran: "mmse" for a direct solve, or the split's name, followed by the step if that was not its own."""
+    statuses: Array | None = None
+    """For a batch of problems, the ``status`` of each, (batch,). Otherwise None."""
 
     @property
     def converged(self) -> bool:

@@ -1,17 +1,20 @@
 """The one loop: update, check, stop, and say why."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from igops.arrays import Array
 from igops.errors import ConvergenceWarning, warn_caller
 from igops.solver.goal import Goal
-from igops.solver.result import Result, Status
+from igops.solver.result import Result, Status, worst_result
 from igops.solver.steps import Stepper
 from igops.splits import Conditions
 
 _SUSPECT_GROWTH, _CERTAIN_GROWTH = 1e3, 1e12
+_CHUNK = 16  # snapshots, whose vectors stay in the cache together
 _DOUBTFUL = 0.1  # a bound on the error that the message of a converged run mentions
 
 
@@ -30,7 +33,8 @@ class Run:
     ) -> None:
         self._with_variance = with_variance
         self._stepper, self._batch = stepper, stepper.batch
-        self._name, self._damping, self._goal, self._max_iterations = name, damping, goal, max_iterations
+        self._name = f"{name}, {stepper.step_name}" if stepper.step_name else name
+        self._damping, self._goal, self._max_iterations = damping, goal, max_iterations
         self._has_goal = bool(goal.tol.any())
         self._mean = stepper.mean.copy()
         self._sizes = np.empty(len(self._mean))
@@ -105,6 +109,7 @@ class Run:
             variance_has_fixed_point=fixed_point,
             message=message,
             relative_error=max(float(goal.errors.max()), goal.bounds.adjoint),
+            method=self._name,
         )
 
     def _needs_warning(self, result: Result) -> bool:
@@ -144,7 +149,7 @@ class Run:
         return limit if limit is not None and self._damping is not None and self._damping > limit else None
 
     def _verdict(self) -> tuple[Status, str]:
-        name, count, goal = self._name, self.iterations, self._goal
+        name, count, goal = self._name + "," * ("," in self._name), self.iterations, self._goal
         worst, error = np.argmax(goal.sizes - goal.tol), goal.errors.max()
         residual, tol = goal.sizes[worst], goal.tol[worst]
         if goal.reached.all():
@@ -181,6 +186,26 @@ class Run:
             cure += "add a multiple of the identity to prior_precision" if correlated else "narrow the prior"
             cure += ", raise noise_variance, or give a tol."
         return "stalled", f"{name} stalled after {count} iterations {missed} {cure}"
+
+
+def in_chunks(
+    start: Callable[..., Run], y: Array, x0: Array | None, callback: Callable[[Array], object] | None
+) -> Result:
+    """Solve for (M, snapshot) ``y`` a few snapshots at a time, with the worst chunk's report, and warn once."""
+    if callback is not None:
+        return start(y, x0=x0).finish(callback)
+    results, warned = [], []
+    for part in np.array_split(np.arange(y.shape[1]), math.ceil(y.shape[1] / _CHUNK)):
+        own = slice(part[0], part[-1] + 1)
+        run = start(y[:, own], x0=None if x0 is None else x0[:, own])
+        while not run.done:
+            run.step()
+        results.append(run.result())
+        warned.append(run._needs_warning(results[-1]))
+    worst = worst_result(results)
+    if any(warned):
+        warn(worst.message)
+    return replace(worst, mean=np.vstack([result.mean.T for result in results]).T)
 
 
 def warn(message: str) -> None:

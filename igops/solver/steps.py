@@ -20,6 +20,8 @@ class Stepper(ABC):
     """‖θ − Wμ‖ for each running snapshot, as far as the rule knows it."""
     growth: float = 0.0
     """How many times the error has grown since the start, for a rule that can diverge."""
+    step_name = ""
+    """The step that it takes, if that is not the split's own."""
     can_correct = False
     """Whether it can solve for a correction, beyond where the residual's rounding would stop it."""
 

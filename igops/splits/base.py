@@ -25,11 +25,19 @@ class Split(ABC):
     name: str = "Split"
     """What messages and tables call it. The name of the class, unless it is set."""
 
+    separable: bool = False
+    """Whether it may be prepared for a whole batch as one block-diagonal model, and has no variance.
+
+    That holds if it treats each unknown by that unknown's own column and prior alone.
+    """
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         own = vars(cls)
         if "name" not in own:
             cls.name = cls.__name__
+        if own.keys() & {"terms", "common_precision", "prepare"} and "separable" not in own:
+            cls.separable = False
         # An inherited closed form was derived for the parent's terms, and would silently ignore the new ones.
         if ("terms" in own or "common_precision" in own) and "prepare" not in own:
             cls.prepare = Split.prepare  # type: ignore[method-assign]

@@ -19,6 +19,7 @@ class ICSIGA(ICIGA):
     """
 
     name = "IC-SIGA"
+    separable = True
 
     def prepare(self, model: Model) -> Scheme:
         return _Jacobi(model, 1 / model.rough_diagonal)

@@ -57,7 +57,7 @@ class Model:
         )
 
     def _proper(self, diagonal: Array) -> Array:
-        if not np.all(diagonal > 0):
+        if not diagonal.min() > 0:
             raise InputError(
                 f"Neither A nor prior_precision says anything of unknown {self.unknowns[np.argmin(diagonal > 0)]}. "
                 "Add a small multiple of the identity to prior_precision."
@@ -73,6 +73,9 @@ class Model:
 
     def positive_diagonal(self, name: str, values: ArrayLike) -> Array:
         """Return one positive number for each unknown, or raise an error that says ``name``."""
+        plain = type(values) is np.ndarray and values.dtype == float and values.shape == self.prior_variance.shape
+        if plain and (array := np.array(values)).min() > 0 and array.max() < np.inf:
+            return array
         array = variances(name, values, allow_zero=False)
         if array.shape not in ((), self.prior_variance.shape):
             raise InputError(f"{name} has shape {array.shape}. Give one number, or {self.prior_variance.shape}.")

@@ -80,6 +80,11 @@ class Scheme(ABC):
         """Return x ↦ (ΣCₙ + Λ_c)·x and Σbₙ, or None if they are known to have the solution of W·μ = θ."""
         return None
 
+    @property
+    def has_diagonal_step(self) -> bool:
+        """Whether a diagonal ``preconditioner`` and W·μ = θ are all that conjugate gradients need of it."""
+        return type(self).equations is Scheme.equations and not callable(self.preconditioner)
+
     def damping_limit(self) -> float | None:
         """Return the damping above which the plain iteration diverges, if a formula gives it."""
         return None

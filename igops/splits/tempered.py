@@ -24,7 +24,7 @@ _LEAST_STEP = 1e-6
 class TemperedSIGA(ICSIGA):
     """:class:`ICSIGA` with the step dₙ·(cₙ·dₙ)^−0.6 in place of 1/cₙ. It needs no set-up."""
 
-    name = "IC-SIGA"
+    name = "IC-SIGA, tempered step"
 
     def prepare(self, model: Model) -> Scheme:
         return Cancellation(model, model.prior_variance * (model.diagonal * model.prior_variance) ** -_POWER)
@@ -33,7 +33,7 @@ class TemperedSIGA(ICSIGA):
 class TemperedBlocks(BlockIC):
     """:class:`BlockIC` with the step D^½·(D^½·W_gg·D^½)^−0.6·D^½ in place of W_gg⁻¹, for complex problems."""
 
-    name = "Block IC"
+    name = "Block IC, tempered step"
 
     def __init__(self, groups: Sequence[Array]) -> None:
         super().__init__(groups, variance=False)
