@@ -60,7 +60,8 @@ class Operator(pylops.LinearOperator):
     def __init__(self, shape: tuple[int, int], dtype: DTypeLike) -> None:
         if np.dtype(dtype).char not in "fdFD":
             raise InputError(f"dtype must be float32, float64, complex64 or complex128, not {np.dtype(dtype)}.")
-        super().__init__(dtype=np.dtype(dtype), shape=(int(shape[0]), int(shape[1])), name=type(self).__name__[0])
+        self._shape = int(shape[0]), int(shape[1])  # pylops' check of it takes longer than a small product
+        super().__init__(dtype=np.dtype(dtype), name=type(self).__name__[0])
 
     @abstractmethod
     def forward(self, x: Array) -> Array:

@@ -20,7 +20,7 @@ class KnownGram(KhatriRao):
     """
 
     def __init__(self, vectors: Array, index: Array, gram: Array) -> None:
-        self._vectors, self._index, self._gram, self.scale = vectors, index, gram, np.ones(len(index))
+        self._vectors, self._index, self._gram = vectors, index, gram
         self.compiled_gram = gram.astype(np.complex64), index, vectors
         Operator.__init__(self, (vectors.shape[1] * len(gram), len(index)), np.complex128)
 
@@ -32,6 +32,11 @@ class KnownGram(KhatriRao):
     def factors(self) -> list[Factor]:  # type: ignore[override]
         """As a :class:`KhatriRao` holds them."""
         return [(self._vectors.T.astype(complex), np.arange(len(self._index))), (self._lower.conj().T, self._index)]
+
+    @cached_property
+    def scale(self) -> Array:  # type: ignore[override]
+        """As a :class:`KhatriRao` holds it."""
+        return np.ones(len(self._index))
 
     def gram_diagonal(self, weights: Array | None = None) -> Array:
         assert self.compiled_gram is not None

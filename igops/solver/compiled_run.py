@@ -17,9 +17,10 @@ from igops.splits import Scheme
 class Outcome(NamedTuple):
     """How a compiled run ended. Residuals are ‖θ − Wμ‖ / ‖θ‖, as the recurrence knows them."""
 
-    iterations: Array  # (snapshot, problem)
-    residual: Array  # (snapshot, problem), at the end
+    iterations: int  # of the problem that took most
     history: Array  # the largest residual at the start and after each update
+    short: int  # the number that missed their goal
+    each: Array  # (2, snapshot · problem): the iterations and the last residual
 
 
 def can_run(scheme: Scheme) -> bool:
@@ -34,17 +35,18 @@ def most_iterations(unknowns: int) -> int:
 
 
 def run(scheme: Scheme, information: Array, mean: Array, tol: Array, most: int, share: Array | None = None) -> Outcome:
-    """Update ``mean`` in place, at most ``most`` times. It and θ are (snapshot, problem, unknown).
+    """Update ``mean`` in place, at most ``most`` times. It and θ are (snapshot, problem · unknown).
 
     A problem stops once its residual is at most ``tol`` · ‖θ‖ and, if that is given, ``share`` · ‖μ‖. Both are
-    (snapshot, problem).
+    (snapshot · problem,).
     """
-    model, shape = scheme.model, mean.shape[1:]
-    step, prior = np.reshape(np.asarray(scheme.preconditioner), shape), model.prior_variance.reshape(shape)
-    outcome = Outcome(np.empty(tol.shape, np.int64), np.empty(tol.shape), np.zeros(most + 1))
-    goal = tol, tol[:0] if share is None else share
-    _run(model.operator.compiled_gram, 1 / model.noise_variance, prior, step, information, mean, *goal, *outcome)
-    return outcome
+    model, each, history = scheme.model, np.empty((2, len(tol))), np.zeros(most + 1)
+    step, goal = np.asarray(scheme.preconditioner, float), (tol, tol[:0] if share is None else share)
+    if step.shape != mean.shape[1:]:  # the kernel does not check bounds
+        step = model.positive_diagonal("The split's step", step)
+    prior = 1 / model.noise_variance, model.prior_variance
+    count, short = _run(model.operator.compiled_gram, *prior, step, information, mean, *goal, each, history)
+    return Outcome(count, history[: count + 1], short, each)
 
 
 @helper
@@ -62,41 +64,42 @@ def _run(
     means: Array,
     tol: Array,
     share: Array,
-    iterations: Array,
-    left: Array,
+    each: Array,
     history: Array,
-) -> None:
-    size = means.shape[2]
+) -> tuple[int, int]:
+    problems, count, short = len(tol) // len(means), 0, 0
+    size = means.shape[1] // problems
+    precision = np.empty(size)
     residual, direction, image = np.empty(size, means.dtype), np.empty(size, means.dtype), np.empty(size, means.dtype)
-    for case in range(tol.size):
-        problem, snapshot = divmod(case, len(means))
-        mean, right = means[snapshot, problem], information[snapshot, problem]
-        step, variance = steps[problem], prior[problem]
+    for case in range(len(tol)):
+        snapshot, problem = divmod(case, problems)
+        own = slice(problem * size, (problem + 1) * size)
+        mean, right, step, variance = means[snapshot][own], information[snapshot][own], steps[own], prior[own]
         norm = extent = 0.0
         for n in range(size):
             norm, extent = norm + _squared(right[n]), extent + _squared(mean[n])
-            direction[n] = image[n] = 0
+            direction[n], image[n], precision[n] = 0, 0, 1 / variance[n]
         if extent > 0:
             gram_product(form, problem, mean, image)
         for n in range(size):
-            residual[n] = right[n] - (gain * image[n] + 1 / variance[n] * mean[n])
-        norm, before = norm if norm > 0 else 1.0, 1.0
+            residual[n] = right[n] - (gain * image[n] + precision[n] * mean[n])
+        norm, before, met = norm if norm > 0 else 1.0, 1.0, False
         for iteration in range(len(history)):
             energy = miss = extent = curvature = 0.0
             for n in range(size):
                 energy += step[n] * _squared(residual[n])
                 miss, extent = miss + _squared(residual[n]), extent + _squared(mean[n])
             relative = np.sqrt(miss / norm)
-            iterations[snapshot, problem], left[snapshot, problem] = iteration, relative
+            each[0, case], each[1, case], count = iteration, relative, max(count, iteration)
             history[iteration] = relative if relative > history[iteration] else history[iteration]
-            near = not len(share) or miss <= share[snapshot, problem] ** 2 * extent
-            if (near and relative <= tol[snapshot, problem]) or iteration + 1 == len(history):
+            met = relative <= tol[case] and (not len(share) or miss <= share[case] ** 2 * extent)
+            if met or iteration + 1 == len(history):
                 break
             for n in range(size):
                 direction[n] = step[n] * residual[n] + energy / before * direction[n]
             gram_product(form, problem, direction, image)
             for n in range(size):
-                image[n] = gain * image[n] + 1 / variance[n] * direction[n]
+                image[n] = gain * image[n] + precision[n] * direction[n]
                 curvature += direction[n].real * image[n].real + direction[n].imag * image[n].imag
             if not curvature > 0:  # rounding has the upper hand
                 break
@@ -104,3 +107,5 @@ def _run(
                 mean[n] += energy / curvature * direction[n]
                 residual[n] -= energy / curvature * image[n]
             before = energy
+        short += not met
+    return count, short

@@ -5,7 +5,7 @@ eᴴWe ≤ ‖r‖². The exact estimate's own error is about one unit of that m
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from igops.solver.bounds import ErrorBounds
 from igops.solver.conjugate_gradients import ConjugateGradients
 from igops.solver.exact import Factor
 from igops.solver.goal import Goal
-from igops.solver.problem import Problem, norms
+from igops.solver.problem import Problem
 from igops.solver.result import Result
 from igops.solver.run import Run, in_chunks
 from igops.solver.steps import FixedDamping, Stepper
@@ -73,9 +73,9 @@ class NoiseLimitedSolver:
         self._scheme, self._name, self._damping = split.prepare(model), split.name, damping
         self._most = 10_000 if max_iterations is None else max_iterations
 
-    def _tol(self, norm: Array, least: float) -> Array:
-        """Return the relative residual at which to stop, given each snapshot's ‖θ‖."""
-        return np.maximum(self._allowed / np.maximum(norm, self._allowed / _MOST_TOL + 1e-300), least)
+    def _tol(self, norms: Iterable[float], least: float) -> Array:
+        """Return the relative residuals at which to stop, given each snapshot's ‖θ‖."""
+        return np.array([max(min(self._allowed / norm, _MOST_TOL), least) if norm else _MOST_TOL for norm in norms])
 
     def solve(self, y: Array | Matched, x0: Array | None, callback: Callable[[Array], object] | None) -> Result:
         """Return the mean for ``y``, (M, snapshot). The others are as in :meth:`Solver.solve`."""
@@ -87,18 +87,18 @@ class NoiseLimitedSolver:
         return in_chunks(self._start, dense(y), x0, callback)
 
     def _in_one_run(self, information: Array) -> Result | None:
-        mean, tol = np.zeros(information.shape, information.dtype), self._tol(norms(information), _SINGLE_TOL)[:, None]
+        tol = self._tol([math.sqrt(np.vdot(own, own).real) for own in information], _SINGLE_TOL)
+        mean = np.zeros(information.shape, information.dtype)
         most = min(self._most, compiled_run.most_iterations(mean.shape[1]))
-        outcome = compiled_run.run(self._scheme, information[:, None], mean[:, None], tol, most)
-        if not (outcome.residual <= tol).all():
+        count, history, short = compiled_run.run(self._scheme, information, mean, tol, most)[:3]
+        if short:
             return None
-        count = int(outcome.iterations.max())
         return Result(
             mean=mean.T,
             variance=None,
             status="converged",
             iterations=count,
-            residuals=outcome.history[: count + 1],
+            residuals=history,
             variance_has_fixed_point=None,
             message=f"{self._name} converged in {count} iterations.",
             method=self._name,

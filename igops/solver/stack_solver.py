@@ -72,33 +72,39 @@ class StackSolver:
             mean += start * information.any(axis=2, keepdims=True)
         (tol, limit), share = accuracy(is_single(dtype)), None
         if self._tol is None:
-            share = np.tile(_MARGIN * limit / np.maximum(stack.prior_variance.max(axis=1), 1e-120), (shape[0], 1))
+            share = np.tile(_MARGIN * limit / np.maximum(stack.prior_variance.max(axis=1), 1e-120), shape[0])
         counted, tol = self._tol == 0, tol if self._tol is None else self._tol
         most = self._most if counted else min(self._most, compiled_run.most_iterations(stack.columns))
-        aim = np.full(shape, -1.0 if counted else tol)
-        outcome = compiled_run.run(scheme, information, mean, aim, most, share)
+        aim = np.full(shape[0] * shape[1], -1.0 if counted else tol)
+
+        def run(mean: Array, most: int) -> tuple[Array, Array, Array]:
+            flat = information.reshape(shape[0], -1), mean.reshape(shape[0], -1)
+            outcome = compiled_run.run(scheme, *flat, aim, most, share)
+            return outcome.history, outcome.each[0].reshape(shape), outcome.each[1].reshape(shape)
+
+        history, iterations, _ = run(mean, most)
         answers = stack.outward(mean, y, dtype)
         with np.errstate(invalid="ignore"):
-            exact = given = compiled_run.run(scheme, information, mean, aim, 0).residual
+            exact = given = run(mean, 0)[2]
             if is_single(dtype):  # rounding adds far more to the residual than it does to the error
-                given = compiled_run.run(scheme, information, stack.inward(answers), aim, 0).residual
+                given = run(stack.inward(answers), 0)[2]
         errors = stack.errors(information, mean, exact, dtype)
         if counted:
-            good = (outcome.iterations == most) & (given > 0)
+            good = (iterations == most) & (given > 0)
         else:
             good = errors <= limit if self._tol is None else given <= tol
             good &= exact <= tol / _MARGIN
         good = np.all(good & ~np.isnan(errors), axis=0)
         if not good.any():
             return None, np.arange(stack.count)
-        count, residual = int(outcome.iterations[:, good].max()), given[:, good].max()
+        count, residual = int(iterations[:, good].max()), given[:, good].max()
         ending = f"did {count} iterations, and left a residual of {residual:.2g}" if counted else None
         result = Result(
             mean=answers,
             variance=None,
             status="iteration limit" if counted else "converged",
             iterations=count,
-            residuals=np.r_[outcome.history[:count], residual],
+            residuals=np.r_[history[:count], residual],
             variance_has_fixed_point=None,
             message=f"{name} {ending or f'converged in {count} iterations'}.",
             relative_error=float(errors[:, good].max()),

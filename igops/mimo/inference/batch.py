@@ -96,7 +96,7 @@ def estimate_batch(
     if adapted:
         worst = np.argsort(-_mean_power(whitened[unfit][:, None])[:, 0])
         checked = np.flatnonzero(unfit)[worst[:_CHECKED_SNAPSHOTS]]
-    method = solver.posterior.method
+    method = solution.result.method
     return channels, BatchEstimate(
         worst_result(results),
         method,

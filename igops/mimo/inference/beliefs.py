@@ -1,11 +1,11 @@
 """What a fit to whitened data says of the gains themselves, where the noise may be louder in some directions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.inference.joint import GainPrior, JointFit
+from igops.mimo.inference.joint import JointFit
 from igops.mimo.model.history import LoudNoise
 from igops.mimo.model.paths import Paths, from_modes, in_modes
 from igops.mimo.receiver.noise import NoiseShape
@@ -29,41 +29,26 @@ class Beliefs:
         return cls(gains, gains, gains, np.zeros(0), LoudNoise.none(0, antennas))
 
     @classmethod
-    def of(cls, fit: JointFit, noise: NoiseShape, paths: list[Paths], priors: list[GainPrior]) -> "Beliefs":
-        """Return those of a fit under the members' whitened ``priors``."""
-        plain = cls(fit.gains, fit.sample, fit.sample, fit.noise, LoudNoise.none(*fit.gains.shape))
-        if noise.antennas is None:
-            return plain
-        plain, (loudness, axes), variance = replace(plain, noise=noise), noise.spectrum, fit.noise[:, None]
-        whitened = fit.in_modes + plain._quieter(fit, fit.gains - fit.in_modes)
-        gains, left, axes = plain._coloured(whitened), fit.sample - whitened, axes[:, loudness > 1.001]
+    def of(cls, fit: JointFit, paths: list[Paths]) -> "Beliefs":
+        """Return those of a fit to the members' ``paths``."""
+        noise, variance = fit.noise, fit.sample_variance[:, None]
+        if noise.whitener is None:
+            return cls(fit.gains, fit.sample, fit.sample, fit.sample_variance, LoudNoise.none(*fit.gains.shape))
+        gains, (loudness, axes) = fit.unwhitened_gains(), _loud_directions(noise)
+        left = fit.sample - gains @ noise.whitener.T
         # A sample is unbiased only with the noise as loud as it was. A weak path would take that for a mode.
-        power, loudness = squared_magnitude(gains).mean(axis=1, keepdims=True), loudness[loudness > 1.001]
+        power = squared_magnitude(gains).mean(axis=1, keepdims=True)
         kept = np.maximum(np.sqrt(loudness) * power / (power + variance * loudness), 1)  # (path, direction)
         sample = gains + left + (left @ axes.conj() * (kept - 1)) @ axes.T
-        clean = gains + left + _unheard(paths, np.concatenate([prior.modes for prior in priors]), variance, left)
+        clean = gains + left + _unheard(paths, np.concatenate([prior.modes for prior in fit.priors]), variance, left)
         gains, clean, sample, directions = (np.ascontiguousarray(a, "F") for a in (gains, clean, sample, axes.T))
-        return cls(gains, clean, sample, fit.noise, LoudNoise(directions, np.ascontiguousarray(kept**2 - 1)), noise)
+        return cls(
+            gains, clean, sample, variance[:, 0], LoudNoise(directions, np.ascontiguousarray(kept**2 - 1)), noise
+        )
 
     def energy(self, own: slice) -> float:
         """Return the squared norm of some paths' gains."""
         return float(np.vdot(self.gains[own], self.gains[own]).real)
-
-    def drawn_errors(self, fit: JointFit, rng: np.random.Generator) -> Array:
-        """Return a few (draw, path, antenna) errors of the gains, as the prior has them."""
-        truth, modes, rest = fit.draws(rng, None if self.noise is None else self.noise.whitener)
-        return self._coloured(truth - modes - self._quieter(fit, rest))
-
-    def _quieter(self, fit: JointFit, rest: Array) -> Array:
-        """Mend estimates of the white parts, which the fit took to be as loud in a direction as the noise is there."""
-        if self.noise is None:
-            return rest
-        (loudness, axes), white, variance = self.noise.spectrum, fit.white[:, None], self.variance[:, None]
-        return np.asarray((rest @ axes.conj() * (white + variance) / (white + variance * loudness)) @ axes.T)
-
-    def _coloured(self, gains: Array) -> Array:
-        noise = self.noise
-        return gains if noise is None or noise.antennas is None else gains @ (noise.antennas @ noise.whitener).T
 
     def mislearned(self, paths: Paths, own: slice) -> float:
         """Return the squared error that loud noise has put into the paths themselves, which no residual shows.
@@ -72,8 +57,7 @@ class Beliefs:
         """
         if self.noise is None:
             return 0.0
-        loudness, axes = self.noise.spectrum
-        loudness, axes, antennas = loudness[loudness > 1.001], axes[:, loudness > 1.001], len(axes)
+        (loudness, axes), antennas = _loud_directions(self.noise), self.gains.shape[1]
         noise = np.outer(self.variance[own], loudness - 1)  # (path, direction)
         real = paths.significant_power / (paths.significant_power + self.variance[own, None])
         inside = np.einsum("pm,pmd->pd", real, squared_magnitude(paths.modes @ axes.conj()))
@@ -83,12 +67,18 @@ class Beliefs:
         return float(sum(np.sum(a * b / (a + b + 1e-300)) for a, b in ((lasting, heard), (fading, power))))
 
 
+def _loud_directions(noise: NoiseShape) -> tuple[Array, Array]:
+    loudness, axes = noise.spectrum
+    loud = loudness > 1.001  # beyond rounding
+    return loudness[loud], axes[:, loud]
+
+
 def _unheard(paths: list[Paths], whitened: Array, variance: Array, left: Array) -> Array:
-    """Return what whitening took from the news of the modes. Without it they would learn their own forecasts."""
+    """Return what whitening took from the modes' innovation. Without it they would learn their own forecasts."""
     modes, left = np.concatenate([own.modes for own in paths]), left.astype(np.complex64)
     power = np.vstack([own.significant_power for own in paths]) / variance
     root = np.sqrt(power)
     gram = (whitened.conj() @ whitened.mT) * (root[:, :, None] * root[:, None]) + np.eye(power.shape[1])
     joint = np.linalg.solve(gram, (root * in_modes(whitened, left))[:, :, None])[..., 0]
-    news = root * joint - power / (1 + power) * in_modes(modes, left)
-    return np.asarray(from_modes(modes, news.astype(np.complex64), 1 + 0j))
+    innovation = root * joint - power / (1 + power) * in_modes(modes, left)
+    return np.asarray(from_modes(modes, innovation.astype(np.complex64), 1 + 0j))

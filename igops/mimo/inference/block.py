@@ -1,199 +1,132 @@
-"""The posterior of paths that overlap.
+"""A few paths on many tones, which are known by their Gram matrix G and their matched filters' outputs.
 
-The white parts of their gains are the same on every antenna, so they count as noise, and are taken out in closed form.
-That leaves the modes, as the columns of a ``KhatriRao`` operator.
+With white parts of variance W, the outputs times (I + G·W)⁻¹ are those of filters that count these as noise.
 """
 
 import math
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from igops.arrays import Array, gaussian
-from igops.compiling import brief, compiled, helper
-from igops.mimo.model.paths import squared
-from igops.operators import KhatriRao
+from igops.compiling import brief, compiled
+from igops.mimo.inference.update import PathModel
+from igops.operators.kernels.gram_products import summed_vectors
+from igops.operators.kernels.inverse import invert
 from igops.operators.kernels.rows import add_row, inner
-from igops.solver import ExactSolver, Solver
-from igops.solver.options import Options
+from igops.operators.known_gram import KnownGram
+from igops.solver.noise_limited import Matched
 
-_NEGLIGIBLE = 0.02  # of the noise, which a mode's variance must pass to be solved for
-_RIDGE = 1e-6  # of a path's squared norm, which hides the rounding of the matches from paths that are nearly alike
-_TOL = 1e-4  # for a split that is asked for
-_SLACK = 1e-3  # of the posterior's own spread, which the default iteration may leave
-_MOST_ITERATIONS = 200
+_NEGLIGIBLE = 0.02  # the SNR under which a mode is not solved for. It would lower its own error by that share.
+_RIDGE = 1e-6  # of a path's squared norm: the rounding of the filters, which paths that are nearly alike would magnify
 _DAMPING = 0.06  # of a delay's own curvature; tuned on small synthetic cells with close paths
 
 
-class Ending(NamedTuple):
-    """How a solve ended."""
+class Block(PathModel):
+    """The ``rows`` of a group's paths, with their own whitened (path, mode, antenna) modes. See ``JointFit``."""
 
-    status: str
-    iterations: int
-
-
-class Block:
-    """The ``rows`` of a group's paths, with their own (path, mode, antenna) modes. The rest is as in ``JointFit``."""
-
-    def __init__(self, gram: Array, rows: Array, modes: Array, variance: Array, white: Array, options: Options) -> None:
-        self._rows, self._options, self._white = rows, options, white[rows]
-        self._gram, with_white = _cut(gram, rows, self._white)
-        self._undo = np.linalg.inv(with_white)
-        found = _columns(self._undo, self._gram, modes, variance[rows], self._white)
+    def __init__(self, gram: Array, matched: Array, rows: Array, modes: Array, variance: Array, white: Array) -> None:
+        self.rows, self.white, self._gram = rows, white[rows], gram
         # `_seen` is the paths' Gram matrix, through both noise and white parts.
-        self._seen, self._path, self._columns, self.noise, self.absorbed = found
+        self._undo, self._seen, self.values = _through_white(gram, matched, rows, self.white)
+        self._path, self._columns, self.sample_variance, self.absorbed = _columns(
+            self._seen, gram, rows, modes, variance, self.white
+        )
+        self.modes, self._operator = len(self._path), KnownGram(self._columns, self._path, self._seen)
 
-    def estimate(self, news: Array, mean: Array, in_modes: Array, gains: Array, sample: Array) -> Ending:
-        """Fill the block's rows of the last three, from the group's matches less those of the ``mean``."""
-        right = _through(self._undo, news, self._rows)
-        ending = Ending("iteration limit", 0)
-        if self._options.split is None or not len(self._path):
-            coefficients, iterations = _cancel(self._seen, self._path, self._columns, right)
-            ending = Ending("converged", iterations) if iterations < _MOST_ITERATIONS else ending
-        if ending.status != "converged":
-            solver, root = self._solver
-            result = solver.solve(np.linalg.solve(root, right).T.ravel())
-            coefficients, ending = result.mean.astype(complex), Ending(result.status, result.iterations)
-        own = self._seen, self._path, self._columns, self._white, self._rows
-        _finish(*own, coefficients, right, mean, in_modes, gains, sample)
-        return ending
+    def operator(self) -> KnownGram:
+        return self._operator
 
-    @cached_property
-    def _solver(self) -> tuple[Solver | ExactSolver, Array]:
-        root = np.linalg.cholesky(self._seen)
-        operator = KhatriRao(self._columns.T.astype(complex), root.conj().T, right_columns=self._path)
-        if self._options.split == "mmse":
-            return ExactSolver(operator, prior_variance=1, noise_variance=1), root
-        split = self._options.split or "ic-siga"
-        return Solver(operator, prior_variance=1, noise_variance=1, split=split, tol=_TOL), root
+    def measured(self, values: Array) -> Matched:
+        return Matched(self._operator.information(values), lambda: self._operator.measurements(values))
+
+    def modal_gains(self, coefficients: Array) -> Array:
+        """Return the whitened (snapshot, path, antenna) gains of (mode, snapshot) coefficients."""
+        each = np.ascontiguousarray(coefficients.T)
+        return np.array([summed_vectors(self._path, self._columns, own, len(self.rows)) for own in each])
+
+    def signal(self, coefficients: Array, white: Array | None = None) -> Array:
+        return np.asarray(self._seen @ (self.modal_gains(coefficients) + (0 if white is None else white)))
+
+    def white_gains(self, residual: Array, loudness: Array | None) -> Array:
+        white, variance = self.white[:, None], self.sample_variance[:, None]
+        # Exact for a path on its own. Solving anew for each direction would cost as much as the update.
+        share = 1 if loudness is None else (white + variance) / (white + variance * loudness)
+        return np.asarray(residual * (white * share))
+
+    def noise(self, rng: np.random.Generator, count: int) -> Array:
+        shape = count, len(self.rows), self._columns.shape[1]
+        gram = self._gram[np.ix_(self.rows, self.rows)] * (1 + _RIDGE * np.eye(len(self.rows)))
+        return np.asarray(self._undo @ np.linalg.cholesky(gram) @ gaussian(rng, shape))
+
+    def finish(self, coefficients: Array, *outputs: Array) -> None:
+        """Leave the residual in ``values``, add to ``JointFit``'s modal gains, and fill its other two."""
+        own = self._operator.compiled_gram, self.white, self.rows
+        _finish(*own, np.ascontiguousarray(coefficients[:, 0]), self.values[0], *outputs)
 
     def joint_steps(self, turning: Array, chosen: Array, gains: Array, gradient: Array, own: Array) -> Array:
         """Return the steps of the ``chosen`` delays. See ``JointFit.delay_steps``."""
-        return np.linalg.solve(_curvature(self._undo, self._white, turning, chosen, gains, own), gradient)
+        return np.linalg.solve(_curvature(self._undo, self.white, turning, chosen, gains, own), gradient)
 
-    def drawn_modes(self, rng: np.random.Generator, draws: int) -> Array:
-        """Return (draw, path, antenna) gains from the prior of the modes."""
-        weights = gaussian(rng, (draws, 1, len(self._path))) * (np.arange(len(self._rows))[:, None] == self._path)
-        return np.asarray(weights.astype(np.complex64) @ self._columns)
 
-    def drawn_matches(self, rng: np.random.Generator, gains: Array) -> Array:
-        """Return the matches of (draw, path, antenna) gains in new noise."""
-        return np.asarray(self._gram @ gains + np.linalg.cholesky(self._gram) @ gaussian(rng, gains.shape))
+@compiled
+def _through_white(gram: Array, matched: Array, rows: Array, white: Array) -> tuple[Array, Array, Array]:
+    """Return (I + G·W)⁻¹ for some rows, and its products with their G and their (1, path, antenna) outputs."""
+    paths, antennas = len(rows), matched.shape[1]
+    own, undo = np.empty((paths, paths + antennas), np.complex128), np.empty((paths, paths), np.complex128)
+    for p in range(paths):
+        for q in range(paths):
+            own[p, q] = gram[rows[p], rows[q]] if p != q else gram[rows[p], rows[p]].real * (1 + _RIDGE)
+            undo[p, q] = own[p, q] * white[q] + (p == q)
+        for a in range(antennas):
+            own[p, np.uint64(paths + a)] = matched[rows[p], a]
+    invert(undo)
+    both, seen, values = np.dot(undo, own), np.empty_like(undo), np.empty((1, paths, antennas), np.complex64)
+    for p in range(paths):
+        for q in range(paths):
+            seen[p, q] = (both[p, q] + both[q, p].conjugate()) * 0.5
+        for a in range(antennas):
+            values[0, p, a] = both[p, np.uint64(paths + a)]
+    return undo, seen, values
 
 
 @brief
-def _cut(gram: Array, rows: Array, white: Array) -> tuple[Array, Array]:
-    own, with_white = np.empty((len(rows), len(rows)), np.complex128), np.empty((len(rows), len(rows)), np.complex128)
-    for i in range(len(rows)):
-        for j in range(len(rows)):
-            own[i, j] = gram[rows[i], rows[j]] if i != j else gram[rows[i], rows[i]].real * (1 + _RIDGE)
-            with_white[i, j] = own[i, j] * white[j] + (i == j)
-    return own, with_white
-
-
-@compiled
-def _columns(undo: Array, gram: Array, modes: Array, variance: Array, white: Array) -> tuple:
+def _columns(seen: Array, gram: Array, rows: Array, modes: Array, variance: Array, white: Array) -> tuple:
     paths, count, antennas = modes.shape
-    seen, path, noise = np.dot(undo, gram), np.empty(paths * count, np.int64), np.empty(paths)
-    columns, total, absorbed = np.empty((paths * count, antennas), np.complex64), 0, 0.0
-    for p in range(paths):
-        for q in range(p + 1):
-            seen[p, q] = (seen[p, q] + seen[q, p].conjugate()) * 0.5
-            seen[q, p] = seen[p, q].conjugate()
+    path, noise, total, absorbed = np.empty(paths * count, np.int64), np.empty(paths), 0, 0.0
+    columns = np.zeros((paths * count, antennas), np.complex64)
+    for p, row in enumerate(rows):
         reach = seen[p, p].real
-        noise[p] = max(1 / reach - white[p], 1 / gram[p, p].real)
+        noise[p] = max(1 / reach - white[p], 1 / gram[row, row].real)
         absorbed += white[p] * reach * antennas
         for m in range(count):
-            heard, deviation = variance[p, m] * reach, np.float32(math.sqrt(variance[p, m]))
+            heard = variance[row, m] * reach
             absorbed += (1 - white[p] * reach) * heard / (1 + heard)
             if heard > _NEGLIGIBLE:
-                for a in range(antennas):
-                    columns[total, a] = complex(modes[p, m, a].real * deviation, modes[p, m, a].imag * deviation)
+                add_row(columns, total, modes, p * count + m, math.sqrt(variance[row, m]))
                 path[total], total = p, total + 1
-    return seen, path[:total], columns[:total], noise, absorbed
-
-
-@compiled
-def _through(undo: Array, news: Array, rows: Array) -> Array:
-    own = np.empty((len(rows), news.shape[1]), np.complex128)
-    for p in range(len(rows)):
-        for a in range(news.shape[1]):
-            own[p, a] = news[rows[p], a]
-    return np.dot(undo, own)
-
-
-@helper
-def _narrowed(matrix: Array) -> Array:
-    result = np.empty(matrix.shape, np.complex64)
-    for i in range(len(matrix)):
-        for j in range(matrix.shape[1]):
-            result[i, j] = matrix[i, j]
-    return result
-
-
-@helper
-def _gains(path: Array, columns: Array, coefficients: Array, paths: int) -> Array:
-    gains = np.zeros((paths, columns.shape[1]), np.complex64)
-    for n in range(len(path)):
-        add_row(gains, path[n], columns, n, coefficients[n])
-    return gains
-
-
-@compiled
-def _cancel(seen: Array, path: Array, columns: Array, right: Array) -> tuple[Array, int]:
-    """IC-SIGA with conjugate gradients, as ``Solver`` runs it, until what is left is small beside the noise.
-
-    A block takes a fraction of a millisecond here, and the general loop's bookkeeping several.
-    """
-    size, gram, image = len(path), _narrowed(seen), _narrowed(right)
-    mean, direction = np.zeros(size, np.complex128), np.zeros(size, np.complex128)
-    residual, pushed, step, before = np.empty(size, np.complex128), np.empty(size, np.complex128), np.empty(size), 1.0
-    for n in range(size):
-        residual[n] = inner(columns, n, image, path[n])
-        step[n] = 1 / (1 + inner(columns, n, columns, n).real * seen[path[n], path[n]].real)
-    for iteration in range(_MOST_ITERATIONS):
-        energy = curvature = 0.0
-        for n in range(size):
-            energy += step[n] * squared(residual[n])
-        if energy <= _SLACK * size:
-            return mean, iteration
-        for n in range(size):
-            direction[n] = step[n] * residual[n] + energy / before * direction[n]
-        image = np.dot(gram, _gains(path, columns, direction, len(gram)))
-        for n in range(size):
-            pushed[n] = direction[n] + inner(columns, n, image, path[n])
-            curvature += (direction[n].conjugate() * pushed[n]).real
-        if not curvature > 0:  # rounding has the upper hand
-            break
-        for n in range(size):
-            mean[n] += energy / curvature * direction[n]
-            residual[n] -= energy / curvature * pushed[n]
-        before = energy
-    return mean, _MOST_ITERATIONS
+    return path[:total], columns[:total], noise, absorbed
 
 
 @compiled
 def _finish(
-    seen: Array,
-    path: Array,
-    columns: Array,
+    form: tuple,
     white: Array,
     rows: Array,
     coefficients: Array,
-    right: Array,
-    mean: Array,
-    in_modes: Array,
+    values: Array,
+    modal: Array,
     gains: Array,
     sample: Array,
 ) -> None:
-    found = _gains(path, columns, coefficients, len(rows))
-    explained = np.dot(_narrowed(seen), found)
+    seen, path, columns = form
+    found = summed_vectors(path, columns, coefficients, len(rows))
+    explained = np.dot(seen, found)
     for p, row in enumerate(rows):
         alone = 1 / seen[p, p].real
         for a in range(found.shape[1]):
-            pull, known = right[p, a] - explained[p, a], mean[row, a] + found[p, a]
-            in_modes[row, a], gains[row, a], sample[row, a] = known, known + white[p] * pull, known + alone * pull
+            left, known = values[p, a] - explained[p, a], modal[row, a] + found[p, a]
+            values[p, a], modal[row, a] = left, known
+            gains[row, a], sample[row, a] = known + white[p] * left, known + alone * left
 
 
 @brief

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from igops.arrays import Array, gaussian, principal_modes, squared_magnitude
+from igops.arrays import Array, principal_modes, squared_magnitude
 from igops.mimo.model.prior import Prior
 from igops.mimo.system.delays import Aliases, Band, separate_groups
 
@@ -116,22 +116,14 @@ class DiffusePart:
             known += weight @ power
         return np.asarray(np.maximum(seen / np.maximum(known, 1e-300), 1))
 
-    def channels(self, solved: Array) -> Array:
-        """Return the (snapshot, user, direction, subcarrier) estimate, given ``solve`` of the residual."""
-        on = self._active
-        return self._spread(solved @ (self.signatures[:, on].conj() * self.power[on]).astype(solved.dtype))
+    def gains(self, values: Array, noise: Array) -> Array:
+        """Return the mean gains at the ``active`` delays, (..., direction, path). The arguments are as in ``solve``."""
+        weights = self.signatures[:, self.active].conj() * self.power[self.active]
+        return np.asarray(self.solve(values, noise) @ weights.astype(values.dtype))
 
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Return (draw, user, antenna, subcarrier) channels with this power."""
-        power = self.power[self._active]
-        return self._spread(gaussian(rng, (count, self.band.uplink.antennas, len(power))) * np.sqrt(power))
-
-    def per_user(self) -> Array:
-        """Return each user's power, (user,)."""
-        return np.bincount(self.users, self.power, self.band.uplink.users)
-
-    def _spread(self, gains: Array) -> Array:
-        uplink, users, taps = self.band.uplink, self.users[self._active], self.taps[self._active]
+    def channels(self, gains: Array) -> Array:
+        """Return the (snapshot, user, antenna, subcarrier) channels of (snapshot, antenna, path) gains."""
+        uplink, users, taps = self.band.uplink, self.users[self.active], self.taps[self.active]
         result = np.zeros((len(gains), uplink.users, gains.shape[1], uplink.subcarriers), gains.dtype)
         for user in np.unique(users):
             result[:, user] = gains[..., users == user] @ uplink.delay_matrix(taps[users == user]).T.astype(gains.dtype)
@@ -149,14 +141,15 @@ class DiffusePart:
         return np.asarray(squared_magnitude(self.signatures).sum(axis=0))
 
     @cached_property
-    def _active(self) -> Array:
+    def active(self) -> Array:
+        """The delays that are worth estimating."""
         return np.flatnonzero(self.power * self._energy > _LEAST_SNR)
 
     @cached_property
     def _blocks(self) -> list[tuple[Array, Array, Array]]:
         """The covariance over the tones, as (tones, eigenvalues, eigenvectors) for each separate set of tones."""
-        users, result = self.users[self._active], []
-        root = self.signatures[:, self._active] * np.sqrt(self.power[self._active])
+        users, result = self.users[self.active], []
+        root = self.signatures[:, self.active] * np.sqrt(self.power[self.active])
         owners, first = np.unique(users, return_index=True)
         for members, tones in separate_groups(root[:, first].T) if len(owners) else []:
             values, axes = principal_modes(root[tones][:, np.isin(users, owners[members])], _LEAST_SNR)

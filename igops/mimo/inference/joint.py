@@ -1,20 +1,22 @@
 """The joint estimate of the paths that share some tones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 
-from igops.arrays import Array, gaussian
+from igops.arrays import Array
 from igops.compiling import brief
-from igops.mimo.inference.block import Block, Ending
+from igops.mimo.inference.block import Block
+from igops.mimo.inference.update import MeasurementUpdate
 from igops.mimo.model.paths import squared
+from igops.mimo.receiver.noise import NoiseShape
+from igops.solver import Result
 from igops.solver.options import Options
 
-_LEAK = 0.01  # of the noise, under which one user's news in another's paths is left there
-_DRAWS = 2
+_LEAK = 0.01  # of the noise, under which one user's innovation in another's paths is left there: 0.04 dB
+_DRAWS = 2  # for an expected error, a plain choice: each holds hundreds of independent errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,72 +30,76 @@ class GainPrior:
 
 
 class JointFit:
-    """The posterior of gains G, (path, antenna), given Y = Gᵀ·S + white noise of unit variance.
+    """The posterior of gains G, (path, antenna), given Y = Gᵀ·S + ``noise``, once Y is whitened.
 
     It takes the paths' ``gram`` = conj(S)·Sᵀ and their ``matched`` = conj(S)·Yᵀ, and a prior for each member's run of
     paths. The means are cancelled first. Members whose paths then hardly overlap, as in separate windows of delay, are
     separate problems.
     """
 
-    def __init__(self, gram: Array, matched: Array, priors: list[GainPrior], options: Options) -> None:
-        self._gram, edges = gram, np.cumsum([0, *(len(prior.white) for prior in priors)])
-        self.mean = np.concatenate([prior.mean for prior in priors])
-        self.white = np.concatenate([prior.white for prior in priors])
-        variance, news = np.concatenate([prior.variance for prior in priors]), matched - gram.astype("F") @ self.mean
-        labels = _linked(gram, edges, variance, self.white, matched.shape[1]).tolist()
-        self.in_modes, self.gains, self.sample = (np.empty_like(self.mean) for _ in range(3))
-        """The posterior mean without its white part and with it, and what the snapshot alone says of each gain."""
-        self.noise = np.empty(len(gram))
+    def __init__(
+        self, gram: Array, matched: Array, priors: list[GainPrior], noise: NoiseShape, options: Options
+    ) -> None:
+        if noise.whitener is not None:
+            whitener = noise.whitener.T.astype(np.complex64)
+            priors = [replace(prior, mean=prior.mean @ whitener, modes=prior.modes @ whitener) for prior in priors]
+        self.priors, self.noise, edges = priors, noise, [0, *accumulate(len(prior.white) for prior in priors)]
+        mean, white = np.concatenate([own.mean for own in priors]), np.concatenate([own.white for own in priors])
+        variance, innovation = np.concatenate([own.variance for own in priors]), matched - gram.astype("F") @ mean
+        labels = _linked(gram, np.array(edges), variance, white, matched.shape[1]).tolist()
+        self._modal, self.gains, self.sample = mean, np.empty_like(mean), np.empty_like(mean)
+        """Whitened: the posterior mean without its white part and with it, and what the snapshot alone says."""
+        self.sample_variance = np.empty(len(gram))
         """(path,): the variance of an entry of ``sample``."""
         self.absorbed = 0.0
         """About how many dimensions of the data the estimate has taken."""
-        self.endings: list[Ending] = []
-        self._blocks: list[tuple[Array, Block]] = []
+        self.endings: list[Result] = []
+        self._updates: list[tuple[Block, MeasurementUpdate]] = []
         for label in dict.fromkeys(labels):
             members = [member for member, own in enumerate(labels) if own == label]
-            rows = np.concatenate([np.arange(*pair) for k, pair in enumerate(pairwise(edges)) if k in members])
+            rows = np.array([row for k in members for row in range(edges[k], edges[k + 1])], int)
             if not len(rows):
                 continue
             modes = priors[label].modes if len(members) == 1 else np.concatenate([priors[k].modes for k in members])
-            block = Block(gram, rows, modes, variance, self.white, options)
-            self._blocks.append((rows, block))
+            block = Block(gram, innovation, rows, np.ascontiguousarray(modes), variance, white)
+            self._updates.append((block, update := MeasurementUpdate(block, noise, options)))
+            self.endings.append(update.solve(block.values))
+            block.finish(self.endings[-1].mean, self._modal, self.gains, self.sample)
             self.absorbed += block.absorbed
-            self.noise[rows] = block.noise
-            self.endings.append(block.estimate(news, self.mean, self.in_modes, self.gains, self.sample))
+            self.sample_variance[rows] = block.sample_variance
+
+    def unwhitened_gains(self) -> Array:
+        """Return the posterior mean on the antennas as they are."""
+        gains = self._coloured(self._modal)
+        for block, update in self._updates:
+            gains[block.rows] += update.white_gains(block.values)[0]
+        return gains
+
+    def draw_errors(self, rng: np.random.Generator) -> Array:
+        """Return a few (draw, path, antenna) errors of those, as the prior has them."""
+        errors = np.empty((_DRAWS, *self.gains.shape), complex)
+        for block, update in self._updates:
+            modal, white = update.draw_errors(rng, _DRAWS)
+            errors[:, block.rows] = self._coloured(block.modal_gains(modal)) + white
+        return errors
+
+    def _coloured(self, gains: Array) -> Array:
+        noise = self.noise
+        return gains.copy() if noise.antennas is None else gains @ (noise.antennas @ noise.whitener).T
 
     def delay_steps(self, gradient: Array, own: Array, loose: Array, turning: Callable[[Array, Array], Array]) -> Array:
         """Return a step for each delay, from the log likelihood's gradient and its ``own`` curvature in each.
 
         The ``loose`` paths of a block take one damped Gauss-Newton step together, in which their gains follow. The
         others step singly, because a long step along a flat valley would part their gains from their past.
-        ``turning(rows, chosen)`` is that of ``Steering``.
+        ``turning(rows, chosen)`` gives the steering operator's ``derivative_products``.
         """
         steps = gradient / (own + 1e-12)
-        for rows, block in self._blocks:
-            if len(chosen := loose[rows].nonzero()[0]):
+        for block, _ in self._updates:
+            if len(chosen := loose[rows := block.rows].nonzero()[0]):
                 at = rows[chosen]
                 steps[at] = block.joint_steps(turning(rows, chosen), chosen, self.gains[at], gradient[at], own[at])
         return np.asarray(steps)
-
-    def draws(self, rng: np.random.Generator, whitener: Array | None) -> tuple[Array, Array, Array]:
-        """Return a few (draw, path, antenna) gains less their mean, and the estimates of their modes and white parts.
-
-        The white parts are white before the (antenna, antenna) ``whitener``.
-        """
-        shape = (_DRAWS, *self.mean.shape)
-        truth = np.sqrt(self.white)[:, None] * gaussian(rng, shape)
-        truth = truth if whitener is None else truth @ whitener.T
-        in_modes, gains, sample, news = (np.zeros(shape, np.complex64) for _ in range(4))
-        for rows, block in self._blocks:
-            truth[:, rows] += block.drawn_modes(rng, _DRAWS)
-            news[:, rows] = block.drawn_matches(rng, truth[:, rows])
-            for draw in range(_DRAWS):
-                block.estimate(news[draw], self._nothing, in_modes[draw], gains[draw], sample[draw])
-        return truth, in_modes, gains - in_modes
-
-    @cached_property
-    def _nothing(self) -> Array:
-        return np.zeros_like(self.mean)
 
 
 @brief

@@ -6,31 +6,25 @@ from functools import cached_property
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.inference.route import Route
+from igops.mimo.inference.diffuse import DiffusePart
+from igops.mimo.inference.tones import ToneModel, on_tones
+from igops.mimo.inference.update import MeasurementUpdate
 from igops.mimo.model.prior import Prior
+from igops.mimo.receiver.noise import NoiseShape
 from igops.solver import Result
 from igops.solver.options import Options
 
 # Solving for a column with an SNR of s gains s² of one strong column's error. Beams overlap, so they add up.
 _LEAST_SNR = {"beams": 0.01, "columns": 0.04}
-
-_NOTHING = Result(
-    mean=np.zeros(0),
-    variance=None,
-    status="converged",
-    iterations=0,
-    residuals=np.zeros(0),
-    variance_has_fixed_point=None,
-    message="No user was heard.",
-)
+_WHITE = NoiseShape(1.0, None, np.ones(1))
 
 
 class Posterior:
-    """The columns worth solving for at this noise, and a solver prepared for them.
+    """The columns worth solving for at this noise, and the measurement update prepared for them.
 
-    With ``literal``, the model is the paper's: every column stays, and unexplained power is ignored. Noise that is
-    not white is made so by the matrix ``left`` over the antennas, and by ``right`` of the (subcarrier, path)
-    signatures.
+    With ``literal``, the model is the paper's: every column stays, and unexplained power is ignored. The values
+    have been whitened by ``shape``, after the antennas' ``gains``, and ``right`` does to (subcarrier, path) signatures
+    what was done to the tones. ``diffuse`` is a part beside the columns, and the unit of its power.
     """
 
     def __init__(
@@ -41,10 +35,13 @@ class Posterior:
         options: Options,
         *,
         literal: bool = False,
-        left: Array | None = None,
+        shape: NoiseShape = _WHITE,
+        gains: Array | None = None,
         right: Callable[[Array], Array] | None = None,
+        diffuse: tuple[DiffusePart | None, float] = (None, 1.0),
     ) -> None:
-        self.pilots, self._options, self._left, self._right = pilots, options, left, right
+        self.pilots, self._options, self._right, self._diffuse = pilots, options, right, diffuse
+        self._shape, self._gains = shape, gains
         self._kept = np.ones(len(prior.tap), bool)
         if not literal:
             noise_variance += prior.allowance(pilots)
@@ -58,13 +55,19 @@ class Posterior:
             noise_variance += prior.unexplained_noise(pilots)
         self.prior, self.noise_variance = prior, noise_variance
         # Channels with path loss are tiny, and their fourth powers would underflow in single precision.
-        self._unit = float(np.sqrt(noise_variance))
+        self.unit = float(np.sqrt(noise_variance))
 
     @cached_property
-    def route(self) -> Route:
-        """The prepared solver. It works in units of the noise."""
-        signatures = self._signatures if self._right is None else self._right(self._signatures)
-        return Route(self.prior, self.prior.operator(signatures, left=self._left), self.noise_variance, self._options)
+    def update(self) -> MeasurementUpdate:
+        """The measurement update, in which ``unit`` is 1."""
+        signatures, left = (
+            self._signatures if self._right is None else self._right(self._signatures),
+            self._shape.whitener,
+        )
+        if self._gains is not None:
+            left = np.diag(self._gains) if left is None else left * self._gains
+        model = ToneModel(self.prior, signatures, left, self.noise_variance, *self._diffuse)
+        return MeasurementUpdate(model, self._shape, self._options)
 
     @cached_property
     def resolved(self) -> Array:
@@ -72,11 +75,6 @@ class Posterior:
         energy = self.prior.uplink.antennas * squared_magnitude(self.pilots).sum(axis=1)
         snr = self.prior.power * energy[self.prior.owner] / self.noise_variance
         return np.asarray(snr / (1 + snr))
-
-    @property
-    def method(self) -> str:
-        """What the last solve ran."""
-        return self.route.method if len(self.prior.tap) else "mmse"
 
     def solve(
         self, received: Array, callback: Callable[[Array], object] | None = None, start: Array | None = None
@@ -86,18 +84,16 @@ class Posterior:
         ``start`` is a first guess, as ``on_all_columns`` gives it.
         """
         dtype = np.result_type(received, np.complex64)
-        if not len(self.prior.tap):
-            return np.zeros((0, len(received)), dtype), _NOTHING
 
         def in_units(mean: Array) -> Array:
             # A diverged run may pass the range of single precision, and must stay finite.
             limit = np.sqrt(np.finfo(dtype).max)
-            peak = float(np.abs(mean).max(initial=0)) * self._unit
-            return (mean * (self._unit * min(1.0, float(limit) / max(peak, 1.0)))).astype(dtype, copy=False)
+            peak = float(np.abs(mean).max(initial=0)) * self.unit
+            return (mean * (self.unit * min(1.0, float(limit) / max(peak, 1.0)))).astype(dtype, copy=False)
 
-        y = (received.reshape(len(received), -1) / self._unit).astype(dtype, copy=False).T
-        start = None if start is None else start[self._kept] / self._unit
-        result = self.route.solve(y, None if callback is None else lambda mean: callback(in_units(mean)), start)
+        values = (received / self.unit).astype(dtype, copy=False).mT
+        start = None if start is None else start[self._kept] / self.unit
+        result = self.update.solve(values, None if callback is None else lambda mean: callback(in_units(mean)), start)
         return in_units(result.mean), result
 
     def on_all_columns(self, mean: Array) -> Array:
@@ -108,12 +104,7 @@ class Posterior:
 
     def received(self, coefficients: Array) -> Array:
         """Return the noise-free (snapshot, antenna, subcarrier) signal of (N, snapshot) coefficients."""
-        if not len(coefficients):
-            uplink = self.prior.uplink
-            return np.zeros((coefficients.shape[1], uplink.antennas, uplink.subcarriers), coefficients.dtype)
-        gains = self.prior.path_gains(coefficients)
-        signatures = self._signatures.astype(gains.dtype, copy=False)
-        return (gains.reshape(len(gains), -1).T @ signatures.T).reshape(*gains.shape[1:], -1)
+        return on_tones(self.prior, coefficients, self._signatures)
 
     @cached_property
     def _signatures(self) -> Array:

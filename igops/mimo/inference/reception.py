@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from igops.arrays import Array, gaussian, squared_magnitude
+from igops.arrays import Array, squared_magnitude
 from igops.mimo.inference.diffuse import DiffusePart
 from igops.mimo.inference.posterior import Posterior
 from igops.mimo.model.prior import Prior
@@ -94,11 +94,6 @@ class Reception:
         values, axes = values / np.sqrt(self.noise.tones).astype(values.real.dtype), self.directions[1]
         return values if axes is None else axes.conj().T.astype(values.dtype) @ values
 
-    def unturned(self, values: Array) -> Array:
-        """Return (..., direction, any) values over the antennas again."""
-        axes = self.directions[1]
-        return values if axes is None else axes.astype(values.dtype) @ values
-
     def with_strength(self, residual: Array) -> "Reception":
         """Return the model with the ``strength`` of (1, antenna, seen) values that the columns have left."""
         if self.noise.antennas is None or not self.diffuse.power.any():
@@ -111,8 +106,9 @@ class Reception:
         """Return what is left of (..., antenna, seen) values once a diffuse ``part`` has been estimated from them."""
         if not part.power.any():
             return residual
-        variance = self.directions[0]
-        left = self.unturned(part.solve(self.turned(residual), variance) * variance[:, None])
+        variance, axes = self.directions
+        left = part.solve(self.turned(residual), variance) * variance[:, None]
+        left = left if axes is None else axes.astype(left.dtype) @ left
         return (left * np.sqrt(self.noise.tones)).astype(residual.dtype)
 
 
@@ -130,16 +126,20 @@ class ReceptionSolver:
     """A solver prepared for a ``Reception``. With ``literal``, the model is the paper's."""
 
     def __init__(self, reception: Reception, options: Options, *, literal: bool = False) -> None:
-        self.reception, uplink = reception, reception.prior.uplink
+        self.reception, uplink, noise = reception, reception.prior.uplink, reception.noise
         self._turn = ramps(Band.of(uplink), reception.shifts) if reception.shifts.any() else None
-        self._sent = reception.pilots if self._turn is None else reception.pilots * self._turn
-        self._has_diffuse = bool(reception.diffuse.power.any())
-        self._has_gains = bool(np.any(reception.gains != 1))
-        noise, left = reception.noise, None
-        if noise.whitener is not None or self._has_gains:
-            left = (np.eye(uplink.antennas) if noise.whitener is None else noise.whitener) * reception.gains
+        self._diffuse = reception.diffuse if len(reception.diffuse.active) else None
+        self._gains = reception.gains if np.any(reception.gains != 1) else None
         self.posterior = Posterior(
-            reception.solved_prior, self._sent, noise.level, options, literal=literal, left=left, right=self._on_tones
+            reception.solved_prior,
+            reception.pilots if self._turn is None else reception.pilots * self._turn,
+            noise.level,
+            options,
+            literal=literal,
+            shape=noise,
+            gains=self._gains,
+            right=lambda signatures: signatures[reception.tones] / np.sqrt(noise.tones)[:, None],
+            diffuse=(self._diffuse, reception.floor),
         )
 
     def solve(
@@ -147,8 +147,7 @@ class ReceptionSolver:
     ) -> Solution:
         """Estimate from (snapshot, antenna, seen) values. ``callback`` gets the channels after each iteration."""
         noise = self.reception.noise
-        values = received if noise.whitener is None and np.all(noise.tones == 1) else noise.whiten(received)
-        values = self.reception.diffuse.whiten(values) if self._has_diffuse else values
+        values = received if noise.is_even else noise.whiten(received)
         mean, result = self.posterior.solve(
             values, callback and (lambda mean: callback(self._whole(mean, received)[0])), start
         )
@@ -160,49 +159,32 @@ class ReceptionSolver:
         return np.asarray(own[..., self.reception.tones] * self.reception.gains[:, None])
 
     def error_profiles(self, draws: int) -> tuple[Array, Array, Array]:
-        """Return the error's shape, (user, antenna), its size, (user, subcarrier), and the unsolved power, (user,).
-
-        Channels are drawn from the model and estimated. A user's error is a sum over many columns, so a few
-        draws give it to a few percent, with no N×N matrix.
-        """
-        reception, prior, rng = self.reception, self.posterior.prior, np.random.default_rng(0)
-        truth = self._columns(np.sqrt(prior.variance)[:, None] * gaussian(rng, (len(prior.variance), draws)))
-        if self._has_diffuse:
-            diffuse = reception.diffuse.draw(rng, draws) * np.sqrt(reception.floor * reception.strength)
-            truth += reception.unturned(diffuse) * (reception.gains != 0)[:, None]
-        values = np.einsum("skal,kl->sal", truth[..., reception.tones], reception.pilots[:, reception.tones])
-        level = max(self.posterior.noise_variance, reception.floor)
-        values += np.sqrt(level) * reception.noise.color(gaussian(rng, values.shape))
-        error = squared_magnitude(self.solve(values).channels - truth).mean(axis=0)
+        """Return the error's shape, (user, antenna), its size, (user, subcarrier), and the unsolved power, (user,)."""
+        reception, posterior, (loudness, axes) = self.reception, self.posterior, self.reception.directions
+        root = (np.eye(len(loudness)) if axes is None else axes) * np.sqrt(reception.strength).T
+        root, noise = root * (reception.gains != 0)[:, None], max(reception.floor / posterior.noise_variance, 1)
+        modal, white = posterior.update.draw_errors(np.random.default_rng(0), draws, root, noise)
+        error = squared_magnitude(self._channels(modal, white)).mean(axis=0) * posterior.noise_variance
         space = error.mean(axis=2)
         space /= np.maximum(space.mean(axis=1, keepdims=True), 1e-300)
-        return space, error.mean(axis=1), np.maximum(prior.unexplained - _STILL_WHITE * reception.solved_diffuse, 0)
+        lost = np.maximum(posterior.prior.unexplained - _STILL_WHITE * reception.solved_diffuse, 0)
+        return space, error.mean(axis=1), lost
 
-    def _on_tones(self, signatures: Array) -> Array:
-        """Return (subcarrier, path) signatures as the whitened data hold them."""
-        reception = self.reception
-        weighted = signatures[reception.tones] / np.sqrt(reception.noise.tones)[:, None]
-        return reception.diffuse.whiten(weighted.T).T if self._has_diffuse else weighted
-
-    def _columns(self, mean: Array) -> Array:
+    def _channels(self, mean: Array, white: Array | None) -> Array:
         channels = self.posterior.prior.channels(mean)
         if self._turn is not None:
             channels *= self._turn[:, None].astype(channels.dtype)
-        if self._has_gains:
-            channels *= self.reception.gains[:, None].astype(channels.dtype)
+        if self._gains is not None:
+            channels *= self._gains[:, None].astype(channels.dtype)
+        if self._diffuse is not None and white is not None:
+            channels += self._diffuse.channels(white.mT * (self.reception.gains != 0)[:, None])
         return channels
 
     def _whole(self, mean: Array, received: Array) -> tuple[Array, Array]:
         """Return the channels with their diffuse part, and the signal of the columns."""
-        reception, channels, signal = self.reception, self._columns(mean), self.posterior.received(mean)
+        reception, posterior, signal, white = self.reception, self.posterior, self.posterior.received(mean), None
         signal = signal if signal.shape == received.shape else signal[..., reception.tones]
-        if self._has_diffuse:
-            residual = reception.turned(received - (signal * reception.gains[:, None]).astype(signal.dtype))
-            noise = reception.directions[0]
-            if reception.noise.antennas is not None:
-                # The user may lie in the interference's direction, with far more than an even share of its power.
-                strength = reception.diffuse.strength(residual / np.sqrt(reception.floor), noise)
-                noise = np.maximum(noise / strength, np.minimum(noise, 1))
-            diffuse = reception.diffuse.channels(reception.diffuse.solve(residual, noise))
-            channels += reception.unturned(diffuse) * (reception.gains != 0)[:, None]
-        return channels, signal
+        if self._diffuse is not None:
+            residual = reception.noise.whiten(received - (signal * reception.gains[:, None]).astype(signal.dtype))
+            white = posterior.update.white_gains(residual.mT / posterior.unit) * posterior.unit
+        return self._channels(mean, white), signal

@@ -87,12 +87,9 @@ class GroupUpdate:
         self._beliefs = Beliefs.none(profile.antennas)
         if not sum(counts):
             return
-        if noise.whitener is not None:
-            whitener = noise.whitener.T.astype(np.complex64)
-            priors = [replace(prior, mean=prior.mean @ whitener, modes=prior.modes @ whitener) for prior in priors]
         gram = hearing.waves.at(self._member, self._delay).gram_matrix(1 / noise.level)
-        self.fit = JointFit(gram, self._matched(profile, 0.0, 1 / noise.level), priors, self._setting.options)
-        self._beliefs = Beliefs.of(self.fit, noise, [update.paths for update in self._updates], priors)
+        self.fit = JointFit(gram, self._matched(profile, 0.0, 1 / noise.level), priors, noise, self._setting.options)
+        self._beliefs = Beliefs.of(self.fit, [update.paths for update in self._updates])
 
     def _matched(self, profile: Profile, later: float, scale: float) -> Array:
         delay = self._delay + later
@@ -168,7 +165,7 @@ class GroupUpdate:
         result, beliefs = np.ones(len(self._parts)), self._beliefs
         if self.fit is None:
             return result
-        errors = beliefs.drawn_errors(self.fit, np.random.default_rng(int(2e5 * self._setting.time)))
+        errors = self.fit.draw_errors(np.random.default_rng(int(2e5 * self._setting.time)))
         for member, (update, own) in enumerate(zip(self._updates, self._parts, strict=True)):
             gram = band.at(np.zeros(len(update.paths), int), update.delay).gram_matrix(1 / band.energy[0])
             error, found = (np.vdot(values, gram @ values).real for values in (errors[:, own], beliefs.gains[own]))

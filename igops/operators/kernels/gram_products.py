@@ -13,7 +13,7 @@ import numpy as np
 from numba.extending import overload
 
 from igops.arrays import Array
-from igops.compiling import ANY_ORDER, brief, compiled, helper
+from igops.compiling import ANY_ORDER, brief, compiled
 from igops.operators.kernels.rows import add_row, inner
 
 
@@ -43,7 +43,7 @@ def _factored(form: tuple, problem: int, x: Array, out: Array) -> None:
         out[n] = inner(vectors, n, image, index[n])
 
 
-@helper
+@brief
 def summed_vectors(index: Array, vectors: Array, x: Array, count: int) -> Array:
     """Return the sum of x[n]·vectors[n] over the n of each index, (count, entry)."""
     sums = np.zeros((count, vectors.shape[1]), np.complex64)

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from igops.arrays import gaussian
 from igops.mimo.inference.joint import GainPrior, JointFit
+from igops.mimo.receiver.noise import NoiseShape
 from igops.solver.options import Options
 
 
@@ -26,7 +27,13 @@ def posterior(seed, counts, antennas, signatures, split):
     A = np.kron(signatures.T, np.eye(antennas))
     gain = K @ A.conj().T @ np.linalg.inv(A @ K @ A.conj().T + np.eye(len(A)))
     priors = [GainPrior(*own) for own in zip(*(np.split(f, np.cumsum(counts)[:-1]) for f in fields), strict=True)]
-    fit = JointFit(signatures.conj() @ signatures.T, single(signatures.conj() @ values.T), priors, Options(split))
+    fit = JointFit(
+        signatures.conj() @ signatures.T,
+        single(signatures.conj() @ values.T),
+        priors,
+        NoiseShape(1.0, None, np.ones(1)),
+        Options(split),
+    )
     return fit, mean.ravel() + gain @ (values.T.ravel() - A @ mean.ravel()), np.trace(K - gain @ A @ K).real
 
 

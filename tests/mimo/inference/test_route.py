@@ -35,8 +35,8 @@ def cell():
 @pytest.mark.parametrize(
     ("options", "method"),
     [
-        ({"plan_for": 1}, "IC-SIGA"),
-        ({"plan_for": 10**6, "max_iterations": 10**4}, "Block IC"),
+        ({"plan_for": 1}, "IC-SIGA, tempered step"),
+        ({"plan_for": 10**6, "max_iterations": 10**4}, "Block IC, tempered step"),
         ({"plan_for": 10**6}, "mmse"),
         ({"split": "ic-iga"}, "IC-IGA"),
         ({"split": "mmse"}, "mmse"),
@@ -70,13 +70,13 @@ def test_a_factor_is_built_once_it_pays_and_kept(cell):
     estimator = igops.ChannelEstimator(cell.statistics, check=False)
     counts = [1, *[20] * 5, 1]
     methods = [estimator.estimate(cell.received[:n], noise_variance=cell.noise).method for n in counts]
-    assert methods[0] == "IC-SIGA"
+    assert methods[0] == "IC-SIGA, tempered step"
     assert methods[-2:] == ["mmse", "mmse"]
 
 
 def test_no_factor_is_built_without_the_memory(cell, monkeypatch):
     monkeypatch.setenv("IGOPS_MEMORY_GB", "0.05")
-    assert cell.estimate(plan_for=10**6).method == "Block IC"
+    assert cell.estimate(plan_for=10**6).method == "Block IC, tempered step"
 
 
 @pytest.mark.parametrize(("gain", "single"), [(1, True), (1e3, False), (1e4, False)])
