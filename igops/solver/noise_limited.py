@@ -89,7 +89,7 @@ class NoiseLimitedSolver:
     def _in_one_run(self, information: Array) -> Result | None:
         tol = self._tol([math.sqrt(np.vdot(own, own).real) for own in information], _SINGLE_TOL)
         mean = np.zeros(information.shape, information.dtype)
-        most = min(self._most, compiled_run.most_iterations(mean.shape[1]))
+        most = min(self._most, compiled_run.most_iterations(information.shape[1]))
         count, history, short = compiled_run.run(self._scheme, information, mean, tol, most)[:3]
         if short:
             return None

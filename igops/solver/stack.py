@@ -89,7 +89,9 @@ class Stack:
     @cached_property
     def is_small(self) -> bool:
         """Whether the problems have a ``model`` together. Otherwise each is solved alone."""
-        if self._prior.keys() - {"prior_mean"} != {"prior_variance"} or (self._real and np.iscomplexobj(self._centre)):
+        if self._prior.keys() - {"prior_mean"} != {"prior_variance"} or (
+            self._real and np.iscomplexobj(self._prior.get("prior_mean", 0))
+        ):
             return False
         size = 16 * self.count * self.columns**2
         return self.columns <= _SMALL and (size < 2**26 or size < available_memory() / 4)
