@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from igops.arrays import Array, squared_magnitude
 
-_TRIED_STEPS = 6
+_TRIED_STEPS = 6  # a cap on the work
 
 
 def find_order(covariances: Array, rows: int, columns: int) -> Array | None:

@@ -8,17 +8,18 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.sparse
 
 from igops.arrays import Array, squared_magnitude, svd
 from igops.mimo.receiver.antenna_order import find_order
 from igops.mimo.receiver.noise import spatial_covariance
 from igops.mimo.system.array import PlanarArray
 
-_FINE = (6, 4)  # waves for each beam, down and across. Paths spread least in elevation.
-_TRIAL_PATHS, _TRIAL_STEPS, _STEPS = 6, 8, 24
+_FINE = (6, 4)  # waves for each beam, down and across. A choice: paths spread least in elevation.
+_TRIAL_PATHS, _TRIAL_STEPS, _STEPS = 6, 8, 24  # caps on the work
 _WORK = 1024  # paths times antennas in the last fit. A large array needs fewer paths to show its gains.
 _HARMLESS = 0.03  # rms change of the gains, which a short fit makes to an ideal array too
-_TRIAL_FLOOR, _FLOOR = 3e-3, 3e-5  # of a path's power, which counts as noise
+_TRIAL_FLOOR, _FLOOR = 3e-3, 3e-5  # of a path's power, taken as noise: what gain errors of 5 and 0.5% give
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,25 +84,35 @@ class ArrayResponse:
         tilt = places @ np.linalg.lstsq(places, error.imag)[0]
         return float(np.std(error - 1j * tilt))
 
+    def _by_lag(self, fine: tuple[int, int]) -> tuple[Array, Array]:
+        """Return the step between each two antennas, numbered, and each wave's correlation over it, (step, wave)."""
+        waves, size = ArrayResponse(self.order, np.ones(len(self.gains))).waves(fine), len(self.gains)
+        side, row, column = np.unravel_index(np.argsort(self.order.ravel()), self.order.shape)
+        steps = np.subtract.outer(place := 2 * size * row + column, place) * 4 + np.add.outer(2 * side, side)
+        _, pair, lag = np.unique(steps, return_index=True, return_inverse=True)
+        return lag.reshape(size, size), waves[pair // size] * waves[pair % size].conj()
+
     def _fit(self, covariances: Array, noise: Array, steps: int, *, refine: bool) -> tuple[float, "ArrayResponse"]:
         """Fit each path's waves by MacKay's updates and the gains by Fisher scoring. Return the mean cost too."""
         long = steps > _TRIAL_STEPS
-        waves = ArrayResponse(self.order, np.ones(len(self.gains))).waves((4, 3) if refine else (2, 2))
+        lag, products = self._by_lag((4, 3) if refine else (2, 2))
+        adding = scipy.sparse.csr_array((np.ones(lag.size), (lag.ravel(), np.arange(lag.size))))
         gains, size = self.gains.astype(complex), len(self.gains)
         unit = np.einsum("paa->p", covariances).real[:, None, None] / size
-        covariances, heard = covariances / unit, gains[:, None] * waves
-        power = np.maximum(np.sum(heard.conj() * (covariances @ heard), axis=1).real, 1e-30) ** 2
+
+        def along_waves(matrices: Array) -> Array:
+            sums = adding @ (matrices * np.outer(gains.conj(), gains)).reshape(len(matrices), -1).T
+            return np.asarray((sums.conj().T @ products).real)
+
+        power = np.maximum(along_waves(covariances := covariances / unit), 1e-30) ** 2
         power /= power.sum(axis=1, keepdims=True)
         # Errors in the gains must not pass for weak waves, so the floor comes down only as they do.
         for step, floor in enumerate(np.geomspace(_TRIAL_FLOOR, _FLOOR if long else _TRIAL_FLOOR, steps)):
-            used = power.max(axis=0) > 1e-4 * floor / size
-            power, waves = power[:, used], waves[:, used]
-            heard = gains[:, None] * waves
-            core, rest = (waves * power[:, None]) @ waves.conj().T, noise / unit + floor * np.eye(size)
+            power *= power.max(axis=0) > 1e-4 * floor / size
+            core, rest = (power @ products.T).take(lag, axis=1), noise / unit + floor * np.eye(size)
             cost, inverse = _cost(core, gains, rest, covariances)
             miss = inverse @ covariances @ inverse
-            seen, expected = (np.sum(heard.conj() * (matrix @ heard), axis=1).real for matrix in (miss, inverse))
-            power = power * np.maximum(seen, 0) / np.maximum(expected, 1e-30)
+            power = power * np.maximum(along_waves(miss), 0) / np.maximum(along_waves(inverse), 1e-30)
             if refine and step >= 2:
                 change = _scoring_step(core * gains.conj(), inverse, miss + floor * inverse @ inverse - inverse)
                 # Scoring overshoots while the waves fit badly. The floor is not in the data, and so is added to them.

@@ -70,6 +70,7 @@ def test_gains_and_cables_are_found(rng, array, spoiled):
         order = rng.permutation(antennas)
     heard = true[..., order] * gains + 0.01 * gaussian(rng, true.shape)
     found = ArrayResponse.find(PlanarArray(*array), heard, 1e-4 * np.eye(antennas))
+    assert spoiled or np.all(found.gains == 1)
     # Any plane wave, as this array hears it, must be a plane wave again once the response is undone.
     rows, columns = np.indices(array).reshape(2, -1)
     undone = (np.exp(1j * (0.4 * rows - 1.1 * columns))[order] * gains / found.gains)[found.order[0]]
