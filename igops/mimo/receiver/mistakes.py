@@ -11,14 +11,14 @@ from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.system.delays import separate_groups
 from igops.mimo.system.uplink import Uplink
 
-_SNAPSHOTS = 24
-_LEAST_TONES = 24
+_SNAPSHOTS, _WIDE = 24, 1000  # caps on the work: snapshots, and the subcarriers beyond which fewer antennas serve
+_LEAST_TONES = 24  # under which a delay spectrum says too little. A choice.
 # Half of the band in the wrong place halves the sharpness or worse, so the limit lies between.
 _SHARPER = 1.4
-# Where users fill the delays it costs less. Over this many antennas and snapshots, chance gains less still.
+# Where users fill the delays, 39 of 40 built-in drops gained over 1.1. With so many antennas times snapshots, 600 sets
+# of right data gained 1.08 at most.
 _SUSPECT, _MANY = 1.1, 32
-_WIDE = 1000  # subcarriers, over which no more than that many are needed
-_LEAST_STRUCTURE = 0.25  # of that in the covariance over tones, which right pilots turn into delays in full
+_LEAST_STRUCTURE = 0.25  # of that in the covariance over tones, which right pilots turn into delays in full. A choice.
 
 
 class Mistake(NamedTuple):
@@ -62,7 +62,7 @@ def find_mistake(uplink: Uplink, received: Array, pilots: Array) -> Mistake | No
     sharpness, error = _sharpness(uplink, values, pilots)
     for moved in (np.fft.fftshift(values, -1), np.fft.ifftshift(values, -1))[: 1 + uplink.subcarriers % 2]:
         other = _sharpness(uplink, moved, pilots)[0]
-        gain = (other.sum() - 4 * error.sum()) / max(sharpness.sum(), 0.02 * len(other))
+        gain = (other.sum() - 3 * error.sum()) / max(sharpness.sum(), 0.02 * len(other))
         if gain > (_SUSPECT if values[..., 0].size >= _MANY else _SHARPER) and not unmatched(other):
             return Mistake(
                 "The received values fit the pilots better with the two halves of the band swapped. One of them is "

@@ -42,12 +42,11 @@ def test_one_comb_with_another_sequence_is_named_and_the_other_is_learned():
     assert not mistake.fatal
 
 
-def test_the_papers_pilots_in_fft_order_are_named_on_most_drops():
-    uplink, named = Uplink((2, 4), 16, subcarriers=121), 0  # whose users fill nearly all delays
-    for seed in range(6):
-        received = uplink.receive(clustered_channels((2, 4), 16, 12, seed=seed).response(uplink), 0.1, seed=0)
-        named += "FFT order" in str(find_mistake(uplink, np.fft.ifftshift(received, -1), uplink.pilots))
-    assert named >= 4
+@pytest.mark.parametrize("seed", range(6))
+def test_the_papers_pilots_in_fft_order_are_named(seed):
+    uplink = Uplink((2, 4), 16, subcarriers=121)  # whose users fill nearly all delays
+    received = uplink.receive(clustered_channels((2, 4), 16, 12, seed=seed).response(uplink), 0.1, seed=0)
+    assert "FFT order" in find_mistake(uplink, np.fft.ifftshift(received, -1), uplink.pilots).message
 
 
 @pytest.mark.parametrize("seed", range(40))
