@@ -63,6 +63,5 @@ def odd_like(rng, received):
     )
 
 
-@pytest.mark.parametrize("first", range(0, 200, 50))
-def test_no_exception_or_warning_of_numpy_or_scipy_reaches_the_user(first):
-    assert np.mean([run(seed) for seed in range(first, first + 50)]) > 0.25  # about 0.6 are not refused
+def test_no_exception_or_warning_of_numpy_or_scipy_reaches_the_user():
+    assert np.mean([run(seed) for seed in range(200)]) > 0.5  # about 0.6 are not refused
