@@ -107,8 +107,8 @@ def clean(source="received"):
     return Cell().run(source)
 
 
-def spoiled(*faults, source="received"):
-    cell = Cell()
+def spoiled(*faults, source="received", seed=0):
+    cell = Cell(seed)
     for fault in faults:
         fault(cell)
     return cell.run(source)
@@ -206,8 +206,14 @@ def test_training_channels_may_have_empty_bins_junk_and_lost_snapshots():
 def test_where_the_statistics_fail_no_user_does_worse_than_the_window(faults):
     outcome = spoiled(*faults)
     assert np.all(decibels(outcome.error.mean(axis=0) / outcome.window.mean(axis=0)) < 0.5)
-    # With both, the error lies along the interferer's one direction, and a single snapshot can hold most of it.
-    assert outcome.miss < (6 if faults == (corner, neighbour) else 3)
+    assert faults == (corner, neighbour) or outcome.miss < 3  # the next test has that pair
+
+
+def test_the_expected_error_holds_at_a_corner_under_interference():
+    """The error then lies along the interferer's one direction, so six snapshots scatter by 1.3 dB. Pool four cells."""
+    outcomes = [spoiled(corner, neighbour, seed=seed) for seed in range(4)]
+    misses = [decibels(outcome.expected.mean(axis=0) / outcome.error.mean(axis=0)) for outcome in outcomes]
+    assert np.abs(np.mean(misses, axis=0)).max() < 3
 
 
 def test_interference_is_nulled_by_its_direction():
@@ -277,7 +283,7 @@ def test_without_adapting_the_estimate_is_linear_and_still_says_that_it_is_wrong
     with pytest.warns(ModelWarning):
         estimate, total = (estimator.estimate(y, noise_variance=NOISE) for y in (received, received.sum(axis=0)))
     np.testing.assert_allclose(total.channels, estimate.channels.sum(axis=0), atol=1e-6)
-    assert abs(decibels(estimate.expected_error.mean() / normalized_errors(estimate.channels, truth).mean())) < 6
+    assert abs(decibels(estimate.expected_error.mean() / normalized_errors(estimate.channels, truth).mean())) < 3
 
 
 def test_an_estimate_can_be_sent_to_another_process(learned):
