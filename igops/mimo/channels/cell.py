@@ -4,9 +4,8 @@ import numpy as np
 
 from igops.arrays import Array
 
-STATION_HEIGHT = 25.0
-USER_HEIGHT = 1.5
-STEP_WAVELENGTHS = 2.0
+STATION_HEIGHT, USER_HEIGHT = 25.0, 1.5  # metres: an urban macro cell and an outdoor user, in TR 38.901, table 7.2-1
+STEP_WAVELENGTHS = 2.0  # between snapshots. A choice, at which they fade almost independently.
 
 
 def drop_user(rng: np.random.Generator, nearest: float = 35, farthest: float = 500) -> tuple[Array, float]:

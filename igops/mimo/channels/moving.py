@@ -13,10 +13,10 @@ from igops.mimo.channels.multipath import Multipath
 from igops.mimo.system.array import ArrayLike, PlanarArray, as_array
 from igops.resources import require_memory
 
-SPEEDS = (3 / 3.6, 15 / 3.6, 30 / 3.6, 60 / 3.6)
+SPEEDS = (3 / 3.6, 15 / 3.6, 30 / 3.6, 60 / 3.6)  # m/s: a walker, a cyclist and two cars
 _LIGHT = 299_792_458
 _LIFE = 50.0  # metres: TR 38.901's correlation distance of an urban macro cell's clusters, in table 7.6.3.1-2
-_FADE = 5.0  # metres, at each end of a life
+_FADE = 5.0  # metres, at each end of a life. A choice.
 
 
 def moving_channels(

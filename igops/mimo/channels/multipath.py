@@ -15,7 +15,7 @@ from igops.mimo.system.array import ArrayLike, as_array
 from igops.mimo.system.uplink import Uplink, complex_dtype
 from igops.resources import require_memory
 
-_CHUNK = 64
+_CHUNK = 64  # snapshots at a time. A cap on memory.
 
 
 class Multipath:

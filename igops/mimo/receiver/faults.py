@@ -8,7 +8,7 @@ from igops.arrays import Array, squared_magnitude
 from igops.mimo.receiver.messages import name_all
 from igops.mimo.receiver.noise import NoiseShape
 
-_WORTH_A_WORD = 10  # times the usual noise
+_WORTH_A_WORD = 10  # times the usual noise. Both are choices of when to warn, and change no estimate.
 _LEAST_LEVEL = 1e-3  # of the signal
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from igops.errors import ModelWarning, warn_caller
 
-_MOST_NAMED = 24
+_MOST_NAMED = 24  # a cap on the length of a message
 
 
 def name_all(noun: str, numbers: Iterable[int]) -> str:

@@ -19,8 +19,8 @@ from igops.resources import require_memory
 MODELS = ("uma", "umi", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e")
 
 _LIGHT = 299_792_458.0
-_MICRO_HEIGHT = 10.0
-_MICRO_RANGE = (10.0, 200.0)
+# Metres. TR 38.901, table 7.2-1: an urban micro cell's mast, its nearest user, and the distance to the next site.
+_MICRO_HEIGHT, _MICRO_RANGE = 10.0, (10.0, 200.0)
 _SETTINGS = {"precision": "single", "device": "cpu"}
 
 

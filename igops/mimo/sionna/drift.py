@@ -5,8 +5,8 @@ import numpy as np
 from igops.arrays import Array
 from igops.mimo.sionna.slot import Looks
 
-_STRAY = 0.5  # of what two looks' estimates differ by anyway
-_RESOLVED = 0.7  # the most NMSE at which a look tells anything
+_STRAY = 0.5  # of what two looks' estimates differ by anyway, beyond which the user has drifted. A choice.
+_RESOLVED = 0.7  # the most NMSE at which a look tells anything. A choice.
 
 
 def seen_correlation(looks: Looks, learned: Array, estimates: Array, errors: Array) -> Array:

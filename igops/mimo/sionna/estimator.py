@@ -21,7 +21,7 @@ from igops.resources import require_memory
 
 # Each noise variance needs a solver of its own. Past this many in a batch, they are rounded to 1 dB.
 _EXACT_NOISE_LEVELS = 4
-_UNLEARNED = 0.3  # of a user's power, in most slots of a batch and at least four
+_UNLEARNED = 0.3  # of a user's power, in most slots of a batch and at least four. A choice, of when to warn only.
 
 
 class IGChannelEstimator(BaseChannelEstimator):

@@ -13,8 +13,9 @@ from igops.mimo.system.delays import separate_groups
 
 # A mode this much weaker than the strongest is not worth a solve. Its power stays in the error variance.
 _WEAKEST_MODE = 1e-5
-_ALIKE = 1e-10  # of the pilots' energy
-_CHANCE, _FADING = 4, 4  # standard deviations of the noise, and times its power, which a mode may hold
+_ALIKE = 1e-10  # of the pilots' energy, which is well above their rounding in single precision
+# What a mode may hold: deviations of the noise, passed once in 30,000, and times its power, passed by 2% of fades.
+_CHANCE, _FADING = 4, 4
 
 
 @dataclass(frozen=True)

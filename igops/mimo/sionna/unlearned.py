@@ -9,12 +9,12 @@ import numpy as np
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.system.delays import separate_groups
 
-_STRETCH, _MARGIN = 96, 12  # sounded tones that are solved together, and those on each side that help
-_EARLY = 0.15  # of the window
-_OVERSAMPLING = 3
-_STEPS = 12
-_FLOOR = 1e-7  # of the received power: the least noise
-_BATCH = 32  # slots
+# Sounded tones that are solved together, and those on each side that help. Caps: the work grows with their cube.
+_STRETCH, _MARGIN = 96, 12
+_EARLY = 0.15  # of the window, which lies before zero. A choice.
+_OVERSAMPLING = 3  # delays to a resolution. A path between two of them shares 91% of its power with the nearer.
+_STEPS, _BATCH = 12, 32  # updates of the powers, and slots at a time: caps on the work and on memory
+_FLOOR = 1e-7  # of the received power: the least noise, which single precision can resolve
 
 
 def add_unlearned(channels: Array, received: Array, pilots: Array, indices: Array, noise: float) -> Array:
@@ -64,12 +64,12 @@ def _beyond_noise(columns: Array, residual: Array) -> Array:
 
 def _fit(columns: Array, residual: Array) -> tuple[Array, Array]:
     """Return the columns' (slot, column) power, and their (slot, column, tone) filters AᴴS⁻¹."""
-    tones, doubt = len(columns), 1 + 1.5 / np.sqrt(residual.shape[1])  # which keeps noise from passing for paths
+    tones, margin = len(columns), 1 + 1.5 / np.sqrt(residual.shape[1])  # which keeps noise from passing for paths
     start = squared_magnitude(residual).mean(axis=(1, 2)) * tones / squared_magnitude(columns).sum()
     power = np.repeat(start[:, None], columns.shape[1], axis=1)
     for step in range(_STEPS + 1):
         filters = columns.conj().T @ np.linalg.inv((columns * power[:, None]) @ columns.conj().T + np.eye(tones))
         if step < _STEPS:
             expected = np.maximum(np.einsum("bnl,ln->bn", filters, columns).real, 1e-300)
-            power = power * squared_magnitude(filters @ residual.mT).mean(axis=2) / (doubt * expected)
+            power = power * squared_magnitude(filters @ residual.mT).mean(axis=2) / (margin * expected)
     return power, filters

@@ -10,7 +10,7 @@ from igops.arrays import Array, squared_magnitude
 from igops.mimo.system.pilots import pilot_groups
 from igops.mimo.system.uplink import Uplink
 
-_COMPARED_SETS = 12  # of pilots that change
+_COMPARED_SETS = 12  # of pilots that change. A cap on the work.
 
 
 def all_taps(uplink: Uplink, steps: int = 1) -> Array:

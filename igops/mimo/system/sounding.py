@@ -20,7 +20,7 @@ from igops.resources import require_memory
 
 _SYMBOLS = 14  # in a slot with the normal cyclic prefix
 _HOPPINGS = ("neither", "groupHopping", "sequenceHopping")
-_PERIODS = (1, 2, 4, 5, 8, 10, 16, 20, 32, 40, 64, 80, 160, 320, 640, 1280, 2560)
+_PERIODS = (1, 2, 4, 5, 8, 10, 16, 20, 32, 40, 64, 80, 160, 320, 640, 1280, 2560)  # slots, as TS 38.331 allows
 _FRAMES = 1024  # after which the frame number, and so the count of hops, starts again
 
 

@@ -11,8 +11,8 @@ from igops.mimo.system.pilots import largest_prime_below, zadoff_chu
 from igops.mimo.system.srs_tables import SHORT_SEQUENCES
 from igops.mimo.system.subcarriers import subcarrier_indices
 
-_GROUPS = 30
-_RESOURCE_BLOCK = 12
+_GROUPS = 30  # of base sequences, in TS 38.211, 5.2.2
+_RESOURCE_BLOCK = 12  # subcarriers
 # Table 6.4.1.4.2-1: the number of cyclic shifts on each comb.
 CYCLIC_SHIFTS = {2: 8, 4: 12, 8: 6}
 
