@@ -102,7 +102,7 @@ FAULTS = [
     (ports_on_one_comb, ""),
     (guard_bins, ""),
     (uncalibrated, ""),
-    (dead_antenna, ""),
+    (dead_antenna, "no signal on antenna 5"),
     (noisy_antenna, "strong noise on antenna 5"),
     (carrier_leak, "a spur on subcarrier 0"),
     (lost_snapshots, ""),

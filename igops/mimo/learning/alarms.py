@@ -1,63 +1,94 @@
 """What a snapshot shows that the user of a tracker should be told. A lasting fault is told once."""
 
+from collections import defaultdict
+from typing import Any
+
 import numpy as np
 
 from igops.arrays import Array
 from igops.mimo.learning.group_update import GroupUpdate
 from igops.mimo.learning.stream import Step
+from igops.mimo.model.layout import Group
 from igops.mimo.model.state import State
+from igops.mimo.model.track import Track
 from igops.mimo.receiver.faults import Faults
 from igops.mimo.receiver.messages import name_users
 from igops.mimo.receiver.mistakes import find_mistake
 
-_SUDDEN = 0.15  # of a user's power
+# Plain choices of what is worth a word. None changes an estimate.
+_SUDDEN, _LATE, _CONTESTED = 0.15, 0.003, 0.03  # of a user's power
 _BEYOND, _MARGIN = 1.05, 0.05  # a path is late after so many cyclic prefixes, or in this last share of its window
-_LATE = 0.003  # of a user's power
-_SURE = 8  # snapshots
+_DEAF = 0.01  # of the median antenna's power
+_SURE = 8  # soundings
+
+_SAME = "The same pilot is sent by {}, so their channels cannot be told apart. Give each its own cyclic shift or comb."
+_TOUCHING = (
+    "Paths lie where the delay windows of {} meet, so one user's may be taken for the other's. "
+    "Put fewer users on a sequence, or change their cyclic shifts between snapshots."
+)
+_TOO_LATE = (
+    "The paths of {} reach the end of the delay window. Later ones are lost, or taken for another user's, and are not "
+    "in the expected error. Put fewer users on a comb, or raise cyclic_prefix."
+)
+_CORNER = (
+    "Strong new paths of {} have come all at once, as at a corner. A user of another cell with the same pilot would "
+    "look the same, and is then part of the estimate."
+)
 
 
 class Alarms:
     """Remembers what has been told."""
 
     def __init__(self) -> None:
-        self._faults, self._late = Faults(), set[int]()
+        self._told: defaultdict[str, set[Any]] = defaultdict(set)
 
     def messages(self, values: Array, old: State, step: Step) -> list[str]:
         """Return those for (antenna, subcarrier) values, which followed the state ``old``."""
         for band in dict.fromkeys(update.band for update in step.updates):
             if mistake := _mistake(values, old, [update for update in step.updates if update.band is band]):
                 return [mistake]
-        texts = self._of_faults(step.updates), self.of_late(step), _of_sudden(old, step.updates)
-        return [text for text in texts if text]
+        faults, found = Faults(), defaultdict[str, set[Any]](set)
+        for update in step.updates:
+            group, users = update.group, update.group.users.tolist()
+            tracks = [step.state.users[user].tracks[update.band] for user in users]
+            if not update.noise.is_even:
+                faults.add(update.noise, group.band.indices, update.power)
+            if update.lost_antenna or tracks[0].soundings == _SURE:
+                faults.dead.update(_deaf_antennas(tracks))
+            found[_SAME].update(users[member] for member in group.confused)
+            found[_TOO_LATE].update(user for k, user in enumerate(users) if _is_late(tracks[k], group, k))
+            for pair in (pair[:2] for pair in group.neighbours if tracks[pair[0]].soundings > _SURE):
+                if update.contested[pair[0]] > max(_CONTESTED * min(tracks[k].paths.energy.sum() for k in pair), 0):
+                    found[_TOUCHING].update(users[member] for member in pair)
+            for member, share in enumerate(update.unexpected_share()):
+                if share > _SUDDEN or users[member] in update.lost:
+                    before = old.users[users[member]].tracks.get(update.band)
+                    found[_CORNER].update([users[member]] if before and before.settled else [])
+        self._told[_CORNER].clear()  # it does not last
+        faults = Faults(**{kind: self._new(kind, places) for kind, places in vars(faults).items()})
+        named = {text: users if text == _TOUCHING else users - self._told[text] for text, users in found.items()}
+        texts = [text.format(name_users(sorted(users))) for text, users in named.items() if self._new(text, users)]
+        return [text for text in (faults.message, *texts) if text]
 
-    def _of_faults(self, estimates: list[GroupUpdate]) -> str:
-        now, told = Faults(), self._faults
-        for found in estimates:
-            if not found.noise.is_even:
-                now.add(found.noise, found.group.uplink.subcarrier_indices[found.group.tones], found.power)
-        new = Faults(noisy=now.noisy - told.noisy, spurs=now.spurs - told.spurs)
-        told.noisy.update(new.noisy)
-        told.spurs.update(new.spurs)
-        return new.message
+    def _new(self, kind: str, found: set[Any]) -> set[Any]:
+        new = found - self._told[kind]
+        self._told[kind] |= new
+        return new
 
-    def of_late(self, step: Step) -> str:
-        """Return the message about paths at the end of their window, or an empty one."""
-        late = set()
-        for found in step.updates:
-            for user, (start, end) in zip(found.group.users.tolist(), found.group.windows.tolist(), strict=True):
-                paths = step.state.users[user].tracks[found.band].paths
-                edge = min(_BEYOND * found.group.uplink.taps, end - _MARGIN * (end - start))
-                if user not in self._late and paths.delay.max(initial=0) > edge:
-                    power = paths.significant_power.sum(axis=1) * (paths.age > _SURE)
-                    if power[paths.delay > edge].sum() > _LATE * power.sum():
-                        late.add(user)
-        self._late |= late
-        return (
-            f"The paths of {name_users(sorted(late))} reach the end of the delay window. Later ones are lost, or taken "
-            "for another user's, and are not in the expected error. Put fewer users on a comb, or raise cyclic_prefix."
-            if late
-            else ""
-        )
+
+def _deaf_antennas(tracks: list[Track]) -> list[int]:
+    power = sum(np.einsum("pm,pma->a", own.paths.significant_power, np.abs(own.paths.modes) ** 2) for own in tracks)
+    return [int(antenna) for antenna in np.flatnonzero(power < _DEAF * np.median(power))]
+
+
+def _is_late(track: Track, group: Group, member: int) -> bool:
+    (start, end), paths, edge = group.windows[member], track.paths, _BEYOND * group.uplink.taps
+    if not (track.window_start and any(pair[0] == member for pair in group.neighbours)):
+        edge = min(edge, end - _MARGIN * (end - start))
+    if paths.delay.max(initial=0) <= edge:
+        return False
+    power = paths.significant_power.sum(axis=1) * (paths.age > _SURE)
+    return bool(power[paths.delay > edge].sum() > _LATE * power.sum())
 
 
 def _mistake(values: Array, old: State, updates: list[GroupUpdate]) -> str:
@@ -71,19 +102,3 @@ def _mistake(values: Array, old: State, updates: list[GroupUpdate]) -> str:
         sent[np.ix_(group.users, group.tones)] = group.pilots
     mistake = find_mistake(band.uplink, values[None, :, band.tones], sent / np.abs(sent).max())
     return mistake.message if mistake else ""
-
-
-def _of_sudden(old: State, updates: list[GroupUpdate]) -> str:
-    joined = [
-        user
-        for update in updates
-        for user, share in zip(update.group.users.tolist(), update.unexpected_share(), strict=True)
-        if share > _SUDDEN or user in update.lost
-        if (track := old.users[user].tracks.get(update.band)) and track.settled
-    ]
-    return (
-        f"Strong new paths of {name_users(sorted(joined))} have come all at once, as at a corner. A user of another "
-        "cell with the same pilot would look the same, and is then part of the estimate."
-        if joined
-        else ""
-    )

@@ -11,10 +11,12 @@ from igops.mimo.inference.beliefs import Beliefs
 from igops.mimo.inference.joint import JointFit
 from igops.mimo.inference.observation import WhitenedObservation
 from igops.mimo.learning.path_rules import delay_scores
+from igops.mimo.learning.path_update import with_antenna_gains
 from igops.mimo.learning.user_update import UpdatedUser, UserUpdate
 from igops.mimo.model.steering import Profile, Steering
 from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
+from igops.mimo.receiver.gains import antenna_gains
 from igops.mimo.receiver.noise import NoiseShape
 from igops.mimo.receiver.snapshots import mean_powers
 from igops.solver.options import Options
@@ -24,6 +26,9 @@ _REVISIONS = 3  # rounds, after which only new paths and the noise call for anot
 _OTHERS_LEAK = 0.03  # of the strongest peak of a group, which a new path must pass
 _TRACK_LOST = 0.5  # of a user's power. With more than this unforeseen, its past is of no use.
 _TRACK_CHANGED = 0.05  # the same, beyond which the paths that have changed are sought as new ones are
+_UNEVEN = 1.5  # times the median, which an antenna's residual must pass to be tested: a choice that saves time
+_DEAD = 0.3  # an antenna's gain, under which it is taken out at once. Gain control stays above this.
+_MISTAKEN = 0.2  # of contested gains, which go to the wrong user; fitted on the paper's pilots, to about 5 dB
 _NUDGE = 0.05  # resolutions, over which the residual's slope is taken
 
 
@@ -43,11 +48,16 @@ class GroupUpdate:
         self.band, self.group, self.power = setting.band, hearing.group, hearing.power
         self._hearing, self._setting, self._new, self._changed = hearing, setting, new, False
         self._updates = [self._begin(track, member) for member, track in enumerate(tracks)]
+        self.contested = np.zeros(len(tracks))
+        """What ``hand_over`` found."""
         self.lost: list[int] = []
         """The users whose tracks were started anew."""
-        self._find_timing([update for update in self._updates if update.timing_unknown])
+        self._find_timing([own for own in self._updates if self._sought_first(own)], cancel=False)
         self._solve()
-        if self._find_timing(self._suspects()):
+        self.lost_antenna = self._find_dead_antennas(tracks)
+        if self._find_timing(
+            [own for own in self._suspects() if not self._sought_first(own)], bool(self.group.neighbours)
+        ):
             self._solve()
         for self._round in range(_MOST_ROUNDS):
             before = [len(update.paths) for update in self._updates], len(self.lost)
@@ -63,18 +73,44 @@ class GroupUpdate:
         time = track.moment(self._setting.time)
         return UserUpdate(track, self.group, member, time, self.band.process_noise(track.period))
 
-    def _find_timing(self, updates: list[UserUpdate]) -> bool:
-        hearing = self._hearing
-        given = hearing.whitened()[0], hearing.waves, hearing.noise.whitener, hearing.noise.level
-        return sum(update.find_timing(*given) for update in updates) > 0
+    def _sought_first(self, update: UserUpdate) -> bool:
+        # A young track would take its neighbours' paths for its own at another timing, so it waits for their fit.
+        return update.jitters or (update.is_young and not self.group.neighbours)
+
+    def _find_timing(self, updates: list[UserUpdate], cancel: bool) -> bool:
+        hearing, found = self._hearing, False
+        for update in updates:
+            values = hearing.whitened()[0]
+            if cancel and self.fit is not None:
+                own, values = self._parts[self._updates.index(update)], np.empty_like(values)
+                paths = hearing.waves.at(self._member[own], self._delay[own])
+                paths.add(self.fit.gains[own], 1.0, values, self._left()[0])
+            found |= update.find_timing(values, hearing.waves, hearing.noise.whitener, hearing.noise.level)
+        return found
+
+    def _find_dead_antennas(self, tracks: list[Track]) -> bool:
+        """Take antennas that no longer hear what is predicted out of the tracks, and solve again."""
+        (residual, (_, power)), hearing = self._left(), self._hearing
+        if self.fit is None or power.max() < _UNEVEN * np.sort(power)[len(power) // 2]:
+            return False
+        gains = antenna_gains(hearing.values, hearing.values - hearing.noise.color(residual), np.ones(len(power)))
+        if np.abs(gains).min() > _DEAD:
+            return False
+        gains, shape = np.where(np.abs(gains) > _DEAD, 1, gains), self.group.uplink.array.shape
+        self._updates = [self._begin(with_antenna_gains(own, gains, shape), k) for k, own in enumerate(tracks)]
+        self._find_timing([own for own in self._updates if self._sought_first(own)], cancel=False)
+        self._solve()
+        return True
 
     def _suspects(self) -> list[UserUpdate]:
-        """Return the members so weak, beside what the fit has left, that a step in their timing could be part of it."""
+        """Return the young members, and those so weak that a step in their timing could hide in the residual."""
         hearing, size = self._hearing, self._hearing.values.size
         left = self._left()[1][1].mean() * size / hearing.noise.level - size + (self.fit.absorbed if self.fit else 0)
         left = (left + 3 * math.sqrt(size)) * hearing.noise.level / _TRACK_CHANGED
         pairs = zip(self._updates, hearing.waves.energy, strict=True)
-        return [own for own, energy in pairs if not own.timing_unknown and own.paths.energy.sum() * energy < left]
+        return [
+            own for own, energy in pairs if len(own.paths) and (own.is_young or own.paths.energy.sum() * energy < left)
+        ]
 
     def _solve(self) -> None:
         hearing, priors = self._hearing, [update.prior() for update in self._updates]
@@ -171,5 +207,7 @@ class GroupUpdate:
             error, found = (np.vdot(values, gram @ values).real for values in (errors[:, own], beliefs.gains[own]))
             error = error / len(errors) + update.unmodelled_error(beliefs.variance[own], error / len(errors))
             error += beliefs.mislearned(update.paths, own)
+            error += _MISTAKEN * sum(self.contested[a] for a, b, _ in self.group.neighbours if member in (a, b))
+            error += found * (member in self.group.confused)
             result[member] = error / (error + found) if found else 1
         return result

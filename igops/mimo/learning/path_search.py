@@ -34,11 +34,18 @@ class PathSearch:
     """
 
     def __init__(
-        self, old: ResidualProfile, group: Group, member: int, shift: float, residual: Profile, level: float
+        self,
+        old: ResidualProfile,
+        group: Group,
+        member: int,
+        window: Array,
+        shift: float,
+        residual: Profile,
+        level: float,
     ) -> None:
         self._old, self._moved, grid = old, round((old.origin + shift) * STEPS), delay_grid(group.uplink)
         self._origin, self._resolution = old.origin + shift - self._moved / STEPS, group.resolution[member]
-        start, stop = (math.ceil((edge - self._origin) * STEPS) for edge in group.windows[member])
+        start, stop = (math.ceil((edge - self._origin) * STEPS) for edge in window)
         start, stop = max(start - 1, grid.start), min(stop + 1, grid.stop)  # a peak needs both neighbours
         self._first, self._delays = start - grid.start, np.arange(start, stop) / STEPS + self._origin
         self._antennas, self._gridding = residual.antennas, residual.waves.gridding

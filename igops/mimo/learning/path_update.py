@@ -8,8 +8,10 @@ import numpy as np
 from igops.arrays import Array
 from igops.compiling import brief, compiled, helper
 from igops.mimo.learning.spatial_modes import array_axes, renew_modes
-from igops.mimo.model.history import HISTORY, History, LoudNoise
+from igops.mimo.model.history import HISTORY, History, LoudNoise, packed
 from igops.mimo.model.paths import FADING, Paths, entry_error, squared
+from igops.mimo.model.residual_profile import in_lanes, out_of_lanes
+from igops.mimo.model.track import Track
 from igops.operators.kernels.lanes import LANES
 from igops.operators.kernels.rows import inner
 
@@ -63,6 +65,17 @@ def with_modes(paths: Paths, history: History, shape: tuple[int, ...], urgent: A
     history.project(modes, chosen)
     mode_age[chosen] = 0
     return replace(paths, modes=modes, power=power, mode_age=mode_age)
+
+
+def with_antenna_gains(track: Track, gains: Array, shape: tuple[int, ...]) -> Track:
+    """Return the track as antennas with these (antenna,) gains would have had it."""
+    old, paths, gains = track.history, track.paths, gains.astype(np.complex64)
+    covariance = (old.covariance * (0.5 + 0.5j) + old.covariance.mT * (0.5 - 0.5j)) * np.outer(gains, gains.conj())
+    history = History.of(packed(covariance), old.gains * gains, paths.modes)
+    for _ in range(2):  # steps of subspace iteration
+        paths = with_modes(paths, history, shape, np.ones(len(paths), bool))
+    mean = in_lanes(out_of_lanes(track.residual.mean, len(gains)) * gains[:, None])
+    return replace(track, paths=paths, history=history, residual=replace(track.residual, mean=mean))
 
 
 @brief

@@ -10,6 +10,7 @@ import numpy as np
 from igops.arrays import Array
 from igops.mimo.inference.observation import WhitenedObservation
 from igops.mimo.learning.group_update import GroupUpdate, Setting
+from igops.mimo.learning.hand_over import hand_over
 from igops.mimo.learning.hop_boundaries import checked_boundaries
 from igops.mimo.learning.ports import share_covariances
 from igops.mimo.model.layout import Group
@@ -94,6 +95,8 @@ def advance(old: State, values: Array, power: Array, sent: Array, time: float, o
     for band in dict.fromkeys(band for band, _ in groups):
         own = [update for update in updates if update.band is band]
         tracks = {int(user): users[user].tracks[band] for update in own for user in update.group.users}
+        for update in own:
+            update.contested = hand_over(tracks, update.group)
         share_covariances(tracks, [update.group for update in own])
         for user, track in tracks.items():
             users[user].tracks[band] = track

@@ -26,6 +26,9 @@ _FALSE_OUTLIER = 1e-4  # the chance that a path which keeps to its prior is take
 _FORESEEN = 5  # times its variance, which a forecast's power must be to say anything of single antennas
 _MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitude
 _KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that their scale cannot drift
+# Resolutions in a period, by which a delay may move to fit a cluster better. Tuned on the paper's pilots, where it
+# gains 0.6 dB over none, and 0.015 to 0.05 do as well.
+_REFIT = 0.02
 _RECENT = 16
 _LOOSE = 3  # snapshots, in which a new path has no past to keep to
 _PHASE_TEST = 8  # snapshots between tests of a phase that has long run on, while no forecast fails
@@ -46,9 +49,8 @@ class UserUpdate:
     def __init__(self, track: Track, group: Group, member: int, time: float, process_noise: float) -> None:
         self._track, self._group, self._time, self._member = track, group, time, member
         self._resolution, count = group.resolution[member], len(track.paths)
-        delay_variance = np.minimum(
-            track.paths.delay_variance + (process_noise * (time - track.times[-1])) ** 2, self._resolution**2
-        )
+        drift = math.hypot(process_noise, _REFIT * self._resolution) * (time - track.times[-1])
+        delay_variance = np.minimum(track.paths.delay_variance + drift**2, self._resolution**2)
         self._mean, self._own, self._variance, spectrum = track.expected(time, learn=True)
         self.paths = replace(track.paths, delay_variance=delay_variance, spectrum=spectrum)
         self._white, self._move = track.white.copy(), np.zeros(count)
@@ -56,6 +58,8 @@ class UserUpdate:
         self._shift, self._step_variance, self._jumped = 0.0, 0.0, False
         self._phase: complex | None = None if track.random_phase else 1 + 0j
         self._antenna_gains, self._gain_variance = np.ones(group.uplink.antennas, complex), 0 * track.gain_variance
+        self._window = group.window(member, track.window_start)
+        self.jitters, self.is_young = track.jitters(self._resolution), track.soundings <= _LOOSE
         self._sought = self._loosened = False
         self._missing = 0.0
 
@@ -68,11 +72,6 @@ class UserUpdate:
     def loose(self) -> Array:
         """(path,): whether its delay is free of its past."""
         return np.asarray((self.paths.age < _LOOSE) | (self._outlier & self._loosened))
-
-    @property
-    def timing_unknown(self) -> bool:
-        """Whether a step in timing is to be expected, or would not show."""
-        return self._track.timing_variance > (self._resolution / 4) ** 2 or self._track.soundings <= _LOOSE
 
     def restarted(self) -> Track:
         """Return an empty track in the place of this one."""
@@ -105,8 +104,7 @@ class UserUpdate:
         vectors = modes * np.sqrt(power[strongest] / level).astype(np.float32)[:, None]
         search = TimingSearch(self._group.band, vectors, signatures, ridge=True)
         step, clear = search.jump(values, level, float(np.ptp(self._group.windows[self._member])) / 4)
-        usual = self._track.timing_variance > (self._resolution / 4) ** 2
-        if (clear and abs(step) > 0.4 * self._resolution) or (usual and step):
+        if (clear and abs(step) > 0.4 * self._resolution) or (self.jitters and step):
             self._shift, self._jumped = step, True
         return self._jumped
 
@@ -153,7 +151,9 @@ class UserUpdate:
 
     def look(self, residual: Profile, level: float) -> float:
         """Take in a residual with white noise. Return its highest power at a delay, where the noise gives 1."""
-        self._search = PathSearch(self._track.residual, self._group, self._member, self._shift, residual, level)
+        self._search = PathSearch(
+            self._track.residual, self._group, self._member, self._window, self._shift, residual, level
+        )
         return float(self._search.highest)
 
     def add_paths(self, least: float) -> bool:
@@ -198,7 +198,7 @@ class UserUpdate:
         paths, fresh = with_innovations(self.paths, gain, noise, self._mean, self._own), self.paths.age == 0
         delay_variance = paths.delay_variance / (1 + self._information * paths.delay_variance)
         white = np.where(fresh, self._white / 2, paths.white)
-        kept = distinct(delay, paths.energy, *self._group.windows[self._member], self._resolution)
+        kept = distinct(delay, paths.energy, *self._window, self._resolution)
         paths = replace(paths, delay=delay, delay_variance=delay_variance, white=white)
         paths, history, source = with_gains(paths, old.history, kept, gain, sample, noise, loud)
         residual, steady_delay, steady_gains, self._missing = self._search.settle(
@@ -224,6 +224,7 @@ class UserUpdate:
             old.soundings + 1,
             max(timing_variance, 0.0),
             old.coherence + share * ((math.sin(angle) / angle if angle else 1) - old.coherence),
+            old.window_start,
             old.random_phase,
         )
         doubted = old.random_phase or old.soundings < HISTORY // 2 or (self._outlier & (self.paths.age >= _LOOSE)).any()

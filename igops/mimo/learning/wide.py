@@ -53,8 +53,9 @@ def follow_paths(uplink: Uplink, received: Array, pilots: Array) -> tuple[Prior,
         step = advance(state, values, power, pilots, index * _INTERVAL, Options(), nothing)
         state = step.state
         levels.append(state.noise_variance([]))
-        if index == len(received) - 1 and (late := Alarms().of_late(step)):
-            warn(late)
+        for message in Alarms().messages(values, state, step) if index == len(received) - 1 else []:
+            if "end of the delay window" in message:
+                warn(message)
         del step  # which holds the tracks before these
         if index == max(len(received) - 1 - _LOOKED_BACK, 0):
             earlier = [track.paths.delay for track in [user.tracks[whole] for user in state.users]]

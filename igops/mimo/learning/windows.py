@@ -11,11 +11,11 @@ from igops.arrays import Array, svd
 from igops.mimo.model.prior import Prior
 from igops.mimo.receiver.noise import hermitian_power, spatial_covariance
 from igops.mimo.receiver.spectrum import delay_spectrum
+from igops.mimo.receiver.windows import window_starts
 from igops.mimo.system.delays import Aliases, coupling
 from igops.mimo.system.uplink import Uplink
 
 _FIT_STEPS = 300
-_SHARP = 0.15  # of the power at a profile's onset, under which the taps before it are no rising edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class DelayWindows:
     @cached_property
     def width(self) -> Array:
         """(user,): the length of each window, in taps."""
-        return np.array([self.aliases.following(user)[1] for user in range(self.uplink.users)])
+        return self.aliases.widths(self.uplink.users)
 
     @property
     def taps(self) -> Array:
@@ -60,22 +60,8 @@ class DelayWindows:
         return DelayWindows(self.uplink, self.aliases, self.coupled, np.full(self.uplink.users, start))
 
     def around(self, users: Array, taps: Array, weights: Array, blur: float) -> "DelayWindows":
-        """Return the windows that start just before the given paths do, whose taps are known to within ``blur``.
-
-        A receiver times all its users alike, so those who share a sequence share a start. It is the one from which
-        the paths look most like a profile: one that decays, or one that is flat and then ends.
-        """
-        start, width = self.start.copy(), self.width
-        family = np.arange(self.uplink.users)
-        np.minimum.at(family, self.aliases.user, self.aliases.other)
-        least = np.array([width[family == label].min() for label in family])
-        for length in np.unique(least):
-            own = least[users] == length
-            # A path late in a long window may be early in the next one.
-            delays = np.where(taps[own] > width[users[own]] - length / 2, taps[own] - width[users[own]], taps[own])
-            usable = delays < length
-            start[least == length] = _onset(delays[usable], weights[own][usable], length, blur, self.uplink.taps)
-        return self.starting(start)
+        """Return the windows that start just before the given paths do, whose taps are known to within ``blur``."""
+        return self.starting(window_starts(self.aliases, self.width, users, taps, weights, blur, self.uplink.taps))
 
     def hand_over(self, prior: Prior) -> Prior:
         """Give each path that a fit has pressed against a window's edge to the user beyond that edge.
@@ -144,39 +130,3 @@ def _nonnegative_fit(blur: Callable[[Array], Array], target: Array) -> Array:
         before, power = power, np.maximum(ahead + step * (target - blur(ahead)), 0)
         ahead = power + count / (count + 3) * (power - before)
     return power
-
-
-def _onset(taps: Array, weights: Array, length: float, blur: float, prefix: int) -> float:
-    """Return where windows of ``length`` start, for paths at ``taps`` on a circle of that length."""
-    guard = min(0.5, length / 4)
-    if not len(taps):
-        return -guard
-    order = np.argsort(taps % length)
-    taps, weights = (taps % length)[order], weights[order]
-    holes = (taps - np.roll(taps, 1)) % length + length * (np.ptp(taps) == 0)
-    after = (taps - taps[:, None] + blur / 2) % length  # (first path, path)
-    decays = np.log(after @ weights / weights.sum() + blur) + 1
-    cost = weights.sum() * np.minimum(decays, np.log(length - holes + 2 * blur))
-    # The first path comes near zero, and is more often late than early.
-    firsts = np.where(taps > 0.6 * length, taps - length, taps)
-    cost += np.where(firsts < 0, -firsts, firsts / 2) * 4 / min(length, prefix)
-    best = cost.argmin()
-    first, hole = firsts[best], holes[best]
-    start = first - max(hole / 4, min(guard, hole / 2))
-    if hole < length / 8 or (hole < 2 * guard + blur and abs(first) <= blur):
-        since = (taps - taps[:, None] + length / 2) % length - length / 2
-        before, onset = ((np.abs(since - centre) < 1.5 * blur) @ weights**2 for centre in (-2 * blur, blur))
-        step = best if before[best] < onset[best] else np.argmax(onset - before / _SHARP)
-        if before[step] < _SHARP * onset[step]:  # what lies before such a step is the tail of the window before
-            # A path between two taps puts some of its power on the earlier one.
-            early = firsts[step] - (guard if holes[step] > 1.5 * blur else blur)
-            return -guard if 0 <= firsts[step] <= blur else float(early)
-        if hole < 2 * guard + blur and abs(first) <= blur:
-            return -guard
-        # Timing that varies, or a filter, gives the profile a rising edge. The start goes in the valley before it.
-        tried = first - np.linspace(0, length / 3, 64)
-        distance = (tried[:, None] - taps + length / 2) % length - length / 2
-        nearby = np.exp(-((distance / max(blur, length / 24)) ** 2)) @ weights**2
-        return float(tried[np.argmin(nearby + 1e-3 * nearby[0] * np.abs(tried + guard) / length)])
-    # A path soon after zero is the user's own, if only a hole lies between.
-    return float(min(start, -guard) if first - hole < -2 * guard else start)

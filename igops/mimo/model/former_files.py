@@ -86,6 +86,7 @@ def _part(uplink: Uplink, part: dict[str, Any], mask: Array, band: int, first: f
         "track_user": users,
         "track_band": np.full(len(users), band),
         "track_start": np.full(len(users), np.ravel(part["first"])[0] - first),
+        "track_window_start": np.zeros(len(users)),
         "track_period": np.full(len(users), np.ravel(part["snapshot_interval"])[0]),
         "residual_mean": np.reshape(part["leftover_mean"], (len(users), uplink.antennas, -1)).mT,
         "noise_band": np.full(len(weights), band),

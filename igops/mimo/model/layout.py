@@ -29,7 +29,8 @@ class Group:
     users: Array
     tones: Array
     pilots: Array  # (member, tone)
-    windows: Array  # (member, 2): the first and last delay, in taps
+    windows: Array  # (member, 2): the first and last delay in taps, before any path is known
+    aliases: Aliases  # among the members
     waves: Steering  # under even noise
 
     @cached_property
@@ -47,6 +48,30 @@ class Group:
         return bool(self.windows[member, 1] - self.windows[member, 0] > _LONGEST * self.uplink.taps - 1e-6)
 
     @cached_property
+    def neighbours(self) -> list[tuple[int, int, float]]:
+        """Each member whose window ends where that of another with pilots as strong begins, that one, and the lag."""
+        pairs, energy = ((own, *self.aliases.following(own)) for own in range(len(self.users))), self.waves.energy
+        return [
+            (a, b, lag)
+            for a, b, lag in pairs
+            if a != b and not self.ends_freely(a) and np.isclose(energy[a], energy[b])
+        ]
+
+    @cached_property
+    def confused(self) -> list[int]:
+        """The members who have the same pilot as another."""
+        return [int(member) for member in self.aliases.confused()]
+
+    def window(self, member: int, start: float) -> Array:
+        """Return the first and last delay at which to seek the paths of a member whose window has a known ``start``.
+
+        The search begins a resolution early, since what a cluster's first path leaves over lies on both sides of it.
+        """
+        window = self.windows[member]
+        early = min(self.resolution[member], np.ptp(self.windows, axis=1).min() / 8)
+        return np.asarray(window + (start - early - window[0]) if start and self.neighbours else window)
+
+    @cached_property
     def key(self) -> bytes:
         """What names the group's tones."""
         return self.tones.tobytes()
@@ -57,10 +82,10 @@ def find_groups(uplink: Uplink, pilots: Array) -> list[Group]:
     groups = []
     for users, tones in separate_groups(pilots):
         aliases, own = Aliases.find(uplink, pilots[users]), pilots[np.ix_(users, tones)]
-        length = np.minimum([aliases.following(member)[1] for member in range(len(users))], _LONGEST * uplink.taps)
+        length = np.minimum(aliases.widths(len(users)), _LONGEST * uplink.taps)
         early = max((length.min() - uplink.taps) / 2, _LEAST_EARLY * length.min())
         windows = np.column_stack([np.full(len(users), -early), length - early])
-        groups.append(Group(uplink, users, tones, own, windows, Steering.of(uplink, tones, own, aliases)))
+        groups.append(Group(uplink, users, tones, own, windows, aliases, Steering.of(uplink, tones, own, aliases)))
     return groups
 
 

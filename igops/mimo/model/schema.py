@@ -54,6 +54,7 @@ ENTRIES = {
     "track_phases": Entry("track past", complex, "phases"),
     "track_random_phase": Entry("track", bool, "random_phase"),
     "track_timing_variance": Entry("track", float, "timing_variance", least=0),
+    "track_window_start": Entry("track", float, "window_start"),
     "track_coherence": Entry("track", float, "coherence"),
     "track_gain_variance": Entry("track antenna", float, "gain_variance", least=0),
     "track_missed_energy": Entry("track", float, "missing", 2, least=0),

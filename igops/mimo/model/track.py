@@ -44,6 +44,7 @@ class Track:
     soundings: int = 0  # snapshots
     timing_variance: float = 0.0  # the variance of a step in timing
     coherence: float = 1.0  # what such steps, and those of the phase, leave of a prediction
+    window_start: float = 0.0  # the delay before which paths are another user's, or zero until that is known
     random_phase: bool = False  # whether the phase is new in each snapshot
 
     @classmethod
@@ -67,6 +68,10 @@ class Track:
     def lag(self, seconds: float) -> float:
         """Return the periods from the last sounding to such a time."""
         return float(self.moment(seconds) - self.times[-1])
+
+    def jitters(self, resolution: float) -> bool:
+        """Say whether the timing steps too far for the paths to follow, so that it must be sought in each sounding."""
+        return self.timing_variance > (resolution / 4) ** 2
 
     def has_period(self, interval: float) -> bool:
         """Say whether it was sounded in two sweeps. Symbols less than half a snapshot interval apart are of one."""

@@ -155,6 +155,10 @@ class Aliases:
         pair = pairs[self.lag[pairs].argmin()]
         return int(self.other[pair]), float(self.lag[pair])
 
+    def widths(self, users: int) -> Array:
+        """Return for each user the taps from its delays to the next ones."""
+        return np.array([self.following(user)[1] for user in range(users)])
+
     def confused(self) -> Array:
         """Return the users whose first tap is another user's too."""
         return np.unique(self.user[(self.user != self.other) & (np.minimum(self.lag, self.period - self.lag) <= 0.5)])
