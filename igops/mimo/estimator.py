@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from igops.errors import InputError
 from igops.mimo.inference.batch import BatchEstimate, estimate_batch
 from igops.mimo.inference.diagnostics import check_fit
 from igops.mimo.inference.estimate import ChannelEstimate
-from igops.mimo.inference.noise import measure_noise, noise_meter
 from igops.mimo.inference.prepared import KEPT, Profiles, SolverCache
 from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, one_variance
 from igops.mimo.statistics import Statistics, prior_of
@@ -22,7 +21,6 @@ from igops.solver.options import Options
 from igops.solver.result import worst_result
 from igops.splits import Split
 
-_MEASURED_SNAPSHOTS = 32  # in which the noise is measured. A cap on the work.
 # For the expected error, which they give to 0.25 and 0.5 dB if it has 20 dimensions. The second is for changing pilots.
 _ERROR_DRAWS, _FEW_DRAWS = 16, 4
 
@@ -105,8 +103,8 @@ class ChannelEstimator:
         if callback is not None and len(pilot_groups(recording.pilots, 1)) > 1:
             raise InputError("callback needs the same pilots in every snapshot. Pass one snapshot at a time.")
         told = noise_variance is not None
-        noise = level = one_variance(noise_variance, allow_zero=True) if told else self._measure(values, sent)
-        if noise and not told:  # steps of 0.25 dB cost no accuracy, and let the chunks of a recording share a solver
+        level = one_variance(noise_variance, allow_zero=True) if told else self._solvers.noise_variance(values, sent)
+        if (noise := level) and not told:  # steps of 0.25 dB cost nothing, and let later calls share the solver
             unit = self._prior.user_power.mean()
             level = float(unit * 10 ** (np.round(40 * np.log10(noise / unit)) / 40))
 
@@ -133,9 +131,10 @@ class ChannelEstimator:
         if not told and np.mean(levels or 0) < 0.9 * noise:  # a fault, since weighted out, raised the first measure
             noise = float(np.mean(levels or 0))
         worst = worst_result(batch.result for batch in batches)
-        method = next(batch.method for batch in batches if batch.result is worst)
         expected = partial(self._expected_errors, level, groups, batches, axis)
-        return ChannelEstimate(channels[axis], noise, worst.converged, worst.iterations, worst.status, method, expected)
+        return ChannelEstimate(
+            channels[axis], noise, worst.converged, worst.iterations, worst.status, worst.method, expected
+        )
 
     def expected_error(self, noise_variance: float, *, pilots: Any = None) -> Array:
         """Return each user's expected squared error over its mean power, (user,), unexplained power included.
@@ -150,19 +149,6 @@ class ChannelEstimator:
         """Return the expected squared error of each entry of an estimate, (user, antenna, subcarrier)."""
         space, frequency, lost = self._error_profiles(noise_variance, pilots)
         return space[:, :, None] * frequency[:, None, :] + lost[:, None, None]
-
-    @cached_property
-    def _meter(self) -> Callable[[Array], float]:
-        return noise_meter(self._prior, self.statistics.uplink.pilots)
-
-    def _measure(self, values: Array, pilots: Array) -> float:
-        step = -(-len(values) // _MEASURED_SNAPSHOTS)
-        if pilots.ndim == 2 and np.array_equal(pilots, self.statistics.uplink.pilots):
-            return self._meter(values[::step])
-        if pilots.ndim == 2:
-            return measure_noise(self._prior, values[::step], pilots)
-        chosen = np.flatnonzero(pilots.any(axis=(1, 2)))[::step]
-        return measure_noise(self._prior, values[chosen], pilots[chosen])
 
     def _expected_errors(
         self, noise: float, groups: list[tuple[Array, Array]], batches: list[BatchEstimate], axis: int | slice

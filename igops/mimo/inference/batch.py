@@ -23,7 +23,6 @@ class BatchEstimate:
     """All but the channels of the estimate of some snapshots."""
 
     result: Result
-    method: str
     noise: Array  # (snapshot,)
     power: Array  # (snapshot, user): of an entry of the estimate, within ``span``
     excess: Array  # (snapshot, user): left in the residual, where no model was fitted to it
@@ -96,19 +95,8 @@ def estimate_batch(
     if adapted:
         worst = np.argsort(-_mean_power(whitened[unfit][:, None])[:, 0])
         checked = np.flatnonzero(unfit)[worst[:_CHECKED_SNAPSHOTS]]
-    method = solution.result.method
-    return channels, BatchEstimate(
-        worst_result(results),
-        method,
-        noise,
-        power,
-        excess,
-        span,
-        adapted,
-        checked,
-        residual[checked],
-        whitened[checked],
-    )
+    left_over = checked, residual[checked], whitened[checked]
+    return channels, BatchEstimate(worst_result(results), noise, power, excess, span, adapted, *left_over)
 
 
 def _mean_power(values: Array) -> Array:

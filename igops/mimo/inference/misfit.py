@@ -36,14 +36,12 @@ class MisfitTest:
             power[:, paths] = squared_magnitude(residual[..., tones] @ matched).mean(axis=1)
         return power
 
-    def misfit_users(self, spectrum: Array, floor: Array | float = 1.0) -> Array:
-        """Return a (snapshot, user) mask of those with more power at their delays than a white ``floor`` explains."""
-        antennas, users = len(self._reception.gains), self._grid.users
-        floor = _MARGIN * np.broadcast_to(floor, len(self._known))
-        peaks = spectrum > floor[users] * chance_limit(antennas) + 2 * self._known[users]
-        weights, dimensions = self._windows
-        broad = spectrum @ weights > floor * chance_limit(antennas * dimensions) + 2 * self._known / dimensions
-        return np.asarray(broad | (peaks @ (users[:, None] == np.arange(len(floor)))))
+    def misfit_users(self, spectrum: Array) -> Array:
+        """Return a (snapshot, user) mask of those with more power at their delays than the noise explains."""
+        antennas, users, (weights, dimensions) = len(self._reception.gains), self._grid.users, self._windows
+        peaks = spectrum > _MARGIN * chance_limit(antennas) + 2 * self._known[users]
+        broad = spectrum @ weights > _MARGIN * chance_limit(antennas * dimensions) + 2 * self._known / dimensions
+        return np.asarray(broad | (peaks @ (users[:, None] == np.arange(len(self._known)))))
 
     def excess(self, spectrum: Array) -> Array:
         """Return the power of each user, (snapshot, user), that is left in its window beyond doubt."""
@@ -96,9 +94,6 @@ class MisfitTest:
         inside = (grid.taps >= first[grid.users]) & (grid.taps <= last[grid.users])
         weights = (grid.users[:, None] == np.arange(len(first))) & inside[:, None]
         count, step = np.maximum(weights.sum(axis=0), 1), min(1.0, grid.band.resolution / 2)
-        return weights / count, np.maximum(count * step / self._resolution, 1)
-
-    @cached_property
-    def _resolution(self) -> Array:
-        band, sent = self._grid.band, np.abs(self._reception.pilots[:, self._reception.tones])
-        return np.array([Band(band.uplink, band.rows, row).resolution if row.any() else 1.0 for row in sent])
+        sent = np.abs(self._reception.pilots[:, grid.band.rows])
+        resolution = [Band(prior.uplink, grid.band.rows, row).resolution if row.any() else 1.0 for row in sent]
+        return weights / count, np.maximum(count * step / np.array(resolution), 1)

@@ -10,13 +10,17 @@ import scipy.special
 from igops.arrays import Array
 from igops.mimo.inference.diffuse import DiffusePart
 from igops.mimo.inference.misfit import MisfitTest
+from igops.mimo.inference.posterior import Posterior
 from igops.mimo.inference.reception import Reception, ReceptionSolver
 from igops.mimo.model.prior import Prior
 from igops.mimo.receiver.noise import FALSE_ALARM, LEAST_NOISE, chance_limit
+from igops.mimo.receiver.noise_floor import NoiseModes
 from igops.mimo.system.delays import separate_groups
+from igops.mimo.system.pilots import pilot_groups
 from igops.solver.options import Options
 
 KEPT = 8  # solvers. A cap on memory.
+_MEASURED_SNAPSHOTS = 32  # in which the noise is measured. A cap on the work.
 Profiles = tuple[Array, Array, Array]
 _Value = TypeVar("_Value")
 
@@ -55,9 +59,28 @@ class PreparedSolver(ReceptionSolver):
 class SolverCache:
     """The last few solvers of a prior, and their errors. With ``literal``, the model is the paper's."""
 
-    def __init__(self, prior: Prior, *, literal: bool) -> None:
+    def __init__(self, prior: Prior, *, literal: bool = False) -> None:
         self._prior, self._literal = prior, literal
-        self._solvers, self._grids, self._errors = (dict[Any, Any]() for _ in range(3))
+        self._solvers, self._grids, self._errors, self._modes = (dict[Any, Any]() for _ in range(4))
+
+    def noise_variance(self, received: Array, pilots: Array) -> float:
+        """Return that of (snapshot, antenna, subcarrier) values, under the first few sets of their pilots."""
+        groups = [group for group in pilot_groups(pilots, len(received)) if group[1].any()][:3]
+        step = -(-len(received) // _MEASURED_SNAPSHOTS)
+        return float(np.mean([self._level(received[chosen[::step]], sent) for chosen, sent in groups] or 0))
+
+    def _level(self, received: Array, pilots: Array) -> float:
+        prior, tones = self._prior, pilots.any(axis=0)
+
+        def modes() -> NoiseModes:
+            vectors = prior.vectors().astype(np.complex128) * np.sqrt(prior.power)[:, None]
+            return NoiseModes(vectors, prior.signatures(pilots)[tones].T, prior.paths[2])
+
+        def residual(values: Array, noise: float) -> Array:
+            posterior = Posterior(prior, pilots, noise, Options(plan_for=len(values)), right=lambda rows: rows[tones])
+            return np.asarray(values - posterior.received(posterior.solve(values)[0])[..., tones])
+
+        return float(_recall(self._modes, pilots.tobytes(), modes).level(received[..., tones], residual))
 
     def prepare(self, noise: float, pilots: Array, options: Options) -> PreparedSolver:
         """Return a new solver."""

@@ -8,7 +8,7 @@ import numpy as np
 from igops import progress
 from igops.arrays import Array
 from igops.errors import InputError
-from igops.mimo.inference.noise import measure_noise
+from igops.mimo.inference.prepared import SolverCache
 from igops.mimo.learning.beams import beams_from_received
 from igops.mimo.learning.group import TrainingGroup
 from igops.mimo.learning.merge import pool_ports
@@ -124,7 +124,9 @@ def learn_in_noise(
         return Prior.empty(uplink, on_beams=on_beams), level, windows, response
     if on_beams:
         # Where the users fill every direction, the blind measure holds some of their power.
-        least = measure_noise(guess.strongest(_GUESSED_COLUMNS), screened, pilots) if given is None else level
+        least = (
+            SolverCache(guess.strongest(_GUESSED_COLUMNS)).noise_variance(screened, pilots) if given is None else level
+        )
         return guess, min(level, least), windows, response
     guess, parts, levels = guess.strongest(_GUESSED_COLUMNS), [], []
     response = ArrayResponse.find(uplink.array, *_strong_paths(guess, values, pilots, groups, noises))

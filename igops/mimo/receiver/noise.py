@@ -143,11 +143,7 @@ def _spurs(power: Array, samples: int) -> Array:
 
 
 def blind_noise(received: Array) -> NoiseShape:
-    """Return the noise of (snapshot, antenna, tone) data, with no statistics.
-
-    One half of the data finds the quietest combinations of tones and the other measures them, so the choice does
-    not bias the result downward. Signal that reaches them biases it upward.
-    """
+    """Return ``blind_noise_variance`` of (snapshot, antenna, tone) data, with their spurs and noisy antennas."""
     # Before a fit, a spur must stand out of the signal, whose power varies from tone to tone.
     loud = NoiseShape.measure(received, directions=False).tones
     tones = np.where(loud > SPUR, loud, 1.0)

@@ -12,9 +12,8 @@ from igops.errors import InputError
 from igops.mimo.system.pilots import pilot_matrix
 from igops.mimo.system.uplink import Uplink
 
-# Learning gains little from more snapshots at once, and memory stays the same for any length of recording.
-_BATCH_SNAPSHOTS = 100
-_BATCH_ENTRIES = 40_000_000
+# Caps, so that memory stays the same for any length of recording. Learning gains little from more at once.
+_BATCH_SNAPSHOTS, _BATCH_ENTRIES = 100, 40_000_000
 
 
 class SnapshotReader:
@@ -64,11 +63,7 @@ def one_variance(value: Any, *, allow_zero: bool = False) -> float:
 
 def mean_power(values: Array) -> float:
     """Return the mean of abs(values)², which neither underflows nor overflows in single precision."""
-    total = 0.0
-    for snapshot in values:
-        wide = snapshot.astype(np.complex128)
-        total += np.vdot(wide, wide).real
-    return float(total / values.size)
+    return float(sum(np.vdot(wide := snapshot.astype(np.complex128), wide).real for snapshot in values) / values.size)
 
 
 def heard_pilots(received: Array, pilots: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 
 from igops.arrays import Array, blocks, squared_magnitude
 from igops.mimo.system.pilots import pilot_groups
@@ -18,8 +19,9 @@ def delay_spectrum(uplink: Uplink, values: Array, pilots: Array) -> Array:
     for snapshots, sent in pilot_groups(pilots, len(values)):
         rows = values[snapshots].reshape(-1, uplink.subcarriers)
         if len(rows) > 4 * uplink.subcarriers:  # fewer rows with the same covariance
-            power, axes = np.linalg.eigh((rows.T @ rows.conj()).astype(np.complex128))
-            rows = (axes * np.sqrt(np.maximum(power, 0))).T
+            lower = scipy.linalg.get_blas_funcs("herk", dtype=np.promote_types(rows.dtype, "F"))(1, rows.T, lower=True)
+            power, axes = np.linalg.eigh(lower.astype(np.complex128))
+            rows = (axes * np.sqrt(np.maximum(power, 0))).T.astype(lower.dtype)
         for part in blocks(len(rows), bins, entries=2**18):
             padded = np.zeros((part.stop - part.start, bins), rows.dtype)
             for user, pilot in enumerate(sent.conj().astype(rows.dtype)):

@@ -1,5 +1,7 @@
 """The timing of one user in each snapshot: against its other snapshots, or against its known paths."""
 
+from itertools import permutations
+
 import numpy as np
 import scipy.fft
 
@@ -37,21 +39,19 @@ def align(band: Band, channels: Array, noise_variance: float, reach: float) -> A
     if not len(occupied):
         return None
     basis, singular, _ = svd(band.delays(occupied))
-    subspace = _ToneSubspace(band, values / np.sqrt(noise), basis[:, singular > 1e-3 * singular[0]])
-    still = np.zeros(len(values))
-    cost = subspace.cost(still)
+    values, basis = values / np.sqrt(noise), basis[:, singular > 1e-3 * singular[0]].conj()
+    cost, power, _ = _tone_modes(band, values, basis, np.zeros(len(values)))
     # Each shift is a parameter, and takes about half a unit of cost from its snapshot by chance.
-    least = (_LEAST_GAIN if noise == noise_variance else _CLEAN_GAIN) * np.log(
-        subspace.powers(still)
-    ).sum() + 2 / values.shape[1]
-    shifts = subspace.sharpen(shifts if subspace.cost(shifts) < cost else still, least / 20).clip(-reach, reach)
-    return shifts if cost - subspace.cost(shifts) > least else None
+    least = (_LEAST_GAIN if noise == noise_variance else _CLEAN_GAIN) * np.log(power).sum() + 2 / values.shape[1]
+    shifts = shifts * (_tone_modes(band, values, basis, shifts)[0] < cost)
+    shifts = _sharpen(band, values, basis, shifts, least / 20).clip(-reach, reach)
+    return shifts if cost - _tone_modes(band, values, basis, shifts)[0] > least else None
 
 
 def _by_profile(band: Band, values: Array, reach: float) -> tuple[Array, Array]:
     """Return rough shifts that match each snapshot's delay profile to the mean one, and the taps that hold power."""
-    power, delays = _delay_profile(band, (values * band.taper / np.linalg.norm(band.taper)).astype(np.complex64))
-    size, spacing = len(delays), delays[1]
+    power = _delay_profile(band, (values * band.taper / np.linalg.norm(band.taper)).astype(np.complex64), _STEPS)
+    size, spacing = power.shape[2], band.comb[1] / power.shape[2]
     lags = scipy.fft.fftfreq(size, 1 / size).astype(int)
     lags = lags[np.abs(lags) * spacing <= reach]
     spectra, moved = scipy.fft.rfft(np.sqrt(power)), np.zeros(len(values), int)
@@ -65,58 +65,40 @@ def _by_profile(band: Band, values: Array, reach: float) -> tuple[Array, Array]:
     profile = power.mean(axis=(0, 1))
     loud = profile > 1 + 6 / np.sqrt(power[..., 0].size)
     loud &= profile > 1e-5 * profile.max()
-    return moved * spacing, delays[::2][loud[::2]]
+    return moved * spacing, np.flatnonzero(loud[::2]) * 2 * spacing
 
 
-class _ToneSubspace:
-    """(snapshot, direction, seen) values with unit noise, seen through an orthonormal (seen, dimension) basis."""
+def _tone_modes(band: Band, values: Array, basis: Array, shifts: Array) -> tuple[float, Array, Array]:
+    """Return the covariance over tones of (snapshot, direction, seen) values with unit noise, once shifted back.
 
-    def __init__(self, band: Band, values: Array, basis: Array) -> None:
-        self._band, self._values, self._basis = band, values, basis.conj()
+    It is taken within a (seen, dimension) basis, and given as minus its log likelihood, its eigenvalues and its axes.
+    """
+    inside = ((values * ramps(band, -shifts)[:, None]) @ basis).reshape(-1, basis.shape[1])
+    power, axes = np.linalg.eigh(inside.T @ inside.conj() / len(inside))
+    power = np.maximum(power, 1)
+    return float(np.sum(np.log(power) + 1 - power)), power, axes
 
-    def powers(self, shifts: Array) -> Array:
-        """Return the eigenvalues of the covariance over tones, none under the noise."""
-        inside = self._inside(shifts).reshape(-1, self._basis.shape[1])
-        return np.asarray(np.maximum(np.linalg.eigvalsh(inside.T @ inside.conj() / len(inside)), 1))
 
-    def cost(self, shifts: Array) -> float:
-        """Return minus the log likelihood of one direction of one snapshot under that covariance, less a constant."""
-        power = self.powers(shifts)
-        return float(np.sum(np.log(power) + 1 - power))
-
-    def sharpen(self, shifts: Array, least: float) -> Array:
-        """Lower ``cost`` by Gauss-Newton steps, until one gains under ``least``."""
-        shifts, cost = shifts.copy(), self.cost(shifts)
-        reach = max(float(np.ptp(shifts)), self._band.resolution)
+def _sharpen(band: Band, values: Array, basis: Array, shifts: Array, least: float) -> Array:
+    """Raise that likelihood by Gauss-Newton steps, until one gains under ``least``."""
+    cost, count = _tone_modes(band, values, basis, shifts)[0], int(6 * max(np.ptp(shifts) / band.resolution, 1))
+    moves = np.arange(-count, count + 1) * band.resolution / 6
+    for step in range(_FINE_STEPS):
+        last, shifts = shifts, shifts.copy()
         # A snapshot would explain its own error, so each half moves under the covariance of the other.
-        halves = [slice(0, None, 2), slice(1, None, 2)]
-        for step in range(_FINE_STEPS):
-            last = shifts.copy()
-            for own, other in (halves, halves[::-1]):
-                known = self._inside(shifts, other).reshape(-1, self._basis.shape[1])
-                power, axes = np.linalg.eigh(known.T @ known.conj() / len(known))
-                signal = self._basis @ (axes.conj() * np.sqrt(1 - 1 / np.maximum(power, 1)))
-                if step == _SEARCH_STEP:  # a snapshot whose first path has faded was matched to the wrong one
-                    shifts[own] += self._best_moves(own, shifts[own], signal, reach)
-                shifts[own] += _newton_step(self._band, self._values[own], shifts[own], signal)
-            before, cost = cost, self.cost(shifts)
-            if before - cost < least and step >= _SEARCH_STEP:
-                shifts = shifts if cost < before else last
-                break
-        return shifts - shifts.mean()
-
-    def _best_moves(self, chosen: slice, shifts: Array, signal: Array, reach: float) -> Array:
-        """Return the move on a grid that takes each snapshot furthest into ``signal``."""
-        step = self._band.resolution / 6
-        moves = step * np.arange(-(reach // step), reach // step + 1)
-        values = (self._values[chosen] * ramps(self._band, -shifts)[:, None]).astype(np.complex64)
-        signal = signal[:, signal.any(axis=0)].astype(np.complex64)
-        turns = ramps(self._band, -moves).astype(np.complex64)
-        held = [squared_magnitude(values @ (turn[:, None] * signal)).sum(axis=(1, 2)) for turn in turns]
-        return np.asarray(moves[np.argmax(held, axis=0)])
-
-    def _inside(self, shifts: Array, chosen: slice = slice(None)) -> Array:
-        return np.asarray((self._values[chosen] * ramps(self._band, -shifts[chosen])[:, None]) @ self._basis)
+        for own, other in permutations([slice(0, None, 2), slice(1, None, 2)]):
+            _, power, axes = _tone_modes(band, values[other], basis, shifts[other])
+            signal = basis @ (axes.conj() * np.sqrt(1 - 1 / power))[:, power > 1]
+            if step == _SEARCH_STEP:  # a snapshot whose first path has faded was matched to the wrong one
+                moved = (values[own] * ramps(band, -shifts[own])[:, None]).astype(np.complex64)
+                filters = ((turn[:, None] * signal).astype(np.complex64) for turn in ramps(band, -moves))
+                shifts[own] += moves[np.argmax([squared_magnitude(moved @ f).sum(axis=(1, 2)) for f in filters], 0)]
+            shifts[own] += _newton_step(band, values[own], shifts[own], signal)
+        before, cost = cost, _tone_modes(band, values, basis, shifts)[0]
+        if before - cost < least and step >= _SEARCH_STEP:
+            shifts = shifts if cost < before else last
+            break
+    return np.asarray(shifts - shifts.mean())
 
 
 def _newton_step(band: Band, values: Array, shifts: Array, signal: Array | None = None) -> Array:
@@ -129,21 +111,29 @@ def _newton_step(band: Band, values: Array, shifts: Array, signal: Array | None 
     return np.asarray(gradient / np.maximum(curvature, np.abs(gradient) / limit + 1e-300))
 
 
-def _delay_profile(band: Band, values: Array, reach: float | None = None) -> tuple[Array, Array]:
-    """Return the power of (..., seen) values on a grid of delays, and those in taps: within ``reach``, or a period."""
-    places, period = band.comb
-    size = scipy.fft.next_fast_len(max(int(_STEPS * period / band.resolution), int(places.max()) + 1))
-    padded = np.zeros((*values.shape[:-1], size), values.dtype)
+def _delay_profile(band: Band, values: Array, steps: int) -> Array:
+    """Return the power of (..., seen) values over one period of delays, with about ``steps`` to a resolution."""
+    places = band.comb[0]
+    padded = np.zeros((*values.shape[:-1], scipy.fft.next_fast_len(steps * (int(places.max()) + 1))), values.dtype)
     padded[..., places] = values
-    count = min(int((reach or 0) * size / period) + 1, (size - 1) // 2)
-    lags = np.arange(size) if reach is None else np.arange(-count, count + 1)
-    return squared_magnitude(scipy.fft.ifft(padded, norm="forward", overwrite_x=True)[..., lags]), lags * period / size
+    return squared_magnitude(scipy.fft.ifft(padded, norm="forward", overwrite_x=True))
+
+
+def _scan(band: Band, matched: Array, reach: float) -> tuple[Array, Array]:
+    """Return the summed power of (..., filter, seen) outputs on a grid of delays within ``reach``, and that grid."""
+    # Two steps to a resolution sample the power exactly, so only the sum needs the finer grid.
+    coarse, period = _delay_profile(band, matched, 2).sum(axis=-2), band.comb[1]
+    size = _STEPS // 2 * coarse.shape[-1]
+    count = min(int(reach * size / period) + 1, (size - 1) // 2)
+    lags = np.arange(-count, count + 1)
+    fine = scipy.fft.irfft(scipy.fft.rfft(coarse, norm="forward"), size, norm="forward")
+    return fine[..., lags], lags * period / size
 
 
 def peak_shifts(band: Band, matched: Array, reach: float) -> Array:
     """Return the delay, within ``reach`` taps, at which each snapshot's (filter, seen) outputs add up best."""
-    power, grid = _delay_profile(band, matched, reach)
-    shifts = grid[power.sum(axis=1).argmax(axis=1)]
+    power, grid = _scan(band, matched, reach)
+    shifts = grid[power.argmax(axis=1)]
     for _ in range(3):  # each step more than doubles the digits
         shifts = shifts + _newton_step(band, matched, shifts)
     return np.asarray(shifts)
@@ -170,8 +160,8 @@ class TimingSearch:
 
     def jump(self, values: Array, noise: float, reach: float) -> tuple[float, bool]:
         """Return the shift of (antenna, seen) values roughly, or 0 if it is small, and whether it is beyond doubt."""
-        power, grid = _delay_profile(self._band, self._matched(values), reach)
-        score, centre = power.sum(axis=0) / noise, len(grid) // 2
+        power, grid = _scan(self._band, self._matched(values), reach)
+        score, centre = power / noise, len(grid) // 2
         if (best := int(score.argmax())) == centre:
             return 0.0, False
         before, at, after = score.take([best - 1, best, best + 1], mode="clip").tolist()

@@ -7,8 +7,9 @@ from igops import PlanarArray, Uplink
 from igops.arrays import gaussian
 from igops.mimo.receiver.calibration import ArrayResponse
 from igops.mimo.receiver.noise import NoiseShape
+from igops.mimo.receiver.noise_floor import NoiseTaps
 from igops.mimo.receiver.spectrum import delay_spectrum
-from igops.mimo.receiver.timing import align
+from igops.mimo.receiver.timing import TimingSearch, align, ramps, timing_gain
 from igops.mimo.system.delays import Band
 from tests.mimo.cell import Cell
 
@@ -51,6 +52,36 @@ def test_planted_timing_is_found_and_none_is_made_up(seed):
     assert align(band, still, 0.01, 6) is None
     found = align(band, still * cell.delay(shifts * cell.uplink.tap_spacing)[:, None], 0.01, 6)
     assert np.std(found - shifts) < 0.05
+
+
+@pytest.mark.parametrize("tones", [np.arange(48), np.arange(1, 48, 2), np.r_[0:20, 27:48]])
+def test_the_timing_search_finds_the_peak_of_the_dense_likelihood(rng, tones):
+    band = Band.of(Uplink((1, 4), 1, subcarriers=48), tones)
+    vectors, signatures, planted = 3 * gaussian(rng, (5, 4)), band.delays(rng.uniform(0, 6, 5)).T, [-2.7, 1.9]
+    columns = (vectors[:, :, None] * signatures[:, None]).reshape(5, -1)
+    values = (gaussian(rng, (2, 5)) @ columns).reshape(2, 4, -1) * ramps(band, planted)[:, None]
+    values += gaussian(rng, values.shape)
+    inverse, grid = np.linalg.inv(columns.T @ columns.conj() + np.eye(columns.shape[1])), np.arange(-4, 4, 1e-3)
+    search = TimingSearch(band, vectors, signatures)
+    for snapshot, found in zip(values, search.find(values, 4), strict=True):
+        moved = (snapshot * ramps(band, -grid)[:, None]).reshape(len(grid), -1)
+        peak = grid[np.sum(moved.conj() * (moved @ inverse.T), axis=1).real.argmin()]
+        assert found == pytest.approx(peak, abs=1e-3)
+        assert search.jump(snapshot, 1, 4) == (pytest.approx(peak, abs=band.resolution / 16), True)
+
+
+def test_the_score_test_gives_the_likelihood_that_a_small_delay_gains(rng):
+    band, channels = Band.of(Uplink((1, 4), 1, subcarriers=48)), gaussian(rng, (1, 4, 48))
+    residual = channels[0] * (ramps(band, 1e-3) - 1)
+    gain = timing_gain(band, residual, channels, np.ones((1, 48)))
+    np.testing.assert_allclose(gain, 2 * np.sum(np.abs(residual) ** 2), rtol=1e-5)
+
+
+def test_the_noise_only_taps_show_the_noise_under_a_strong_signal():
+    cell = Cell(users=1, subcarriers=576)
+    tones = cell.pilots[0] != 0
+    level = NoiseTaps(cell.tones[tones], cell.pilots[:, tones], cell.received[0][:, tones]).level()
+    assert level == pytest.approx(0.01, rel=0.25)
 
 
 def paths_on(rng, array):
