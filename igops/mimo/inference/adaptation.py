@@ -57,7 +57,7 @@ def adapt(
         ratio = solver.posterior.prior.channel_power(solution.mean) / np.maximum(start.prior.user_power, 1e-300)
         model = replace(before, prior=_scaled(start.prior, ratio), gains=gains, shifts=shifts, noise=noise)
         # A gain that is 3% off, or a tone with 100 times the noise, has spoiled the estimate elsewhere too.
-        moved |= np.abs(gains - before.gains).max() > 0.03 or np.any(noise.tones > 100 * before.noise.tones)
+        moved |= bool(np.abs(gains - before.gains).max() > 0.03 or np.any(noise.tones > 100 * before.noise.tones))
         moved |= not _near(model.prior.user_power + 1e-300, before.prior.user_power + 1e-300, _LOUDER)
         if moved and count < _MENDING_PASSES:
             # The residual is mostly what has now been mended. Diffuse power, once fitted to it, would feed on itself.

@@ -21,7 +21,8 @@ class GainFit:
     def of(cls, heard: Array, predicted: Array, weights: Array) -> "GainFit":
         """Fit (antenna, sample) values, with weights that broadcast to them."""
         precision = np.sum(squared_magnitude(predicted) * weights, axis=1, dtype=np.float64) + 1e-300
-        return cls(np.sum(predicted.conj() * heard * weights, axis=1, dtype=np.complex128) / precision, precision)
+        correlation = np.sum(predicted.conj() * heard * weights, axis=1, dtype=np.complex128)
+        return cls(np.asarray(correlation / precision), np.asarray(precision))
 
     def posterior(self, variance: Array) -> Array:
         """Return the posterior mean of gains whose prior has a mean of 1 and this variance."""
