@@ -34,7 +34,7 @@ _SINGLE_PRECISION_LIMIT = 2e9
 
 def _determined(model: Model) -> float:
     """Return about how many unknowns y determines."""
-    return float((1 - 1 / model.diagonal).sum())
+    return max(len(model.diagonal) - float(np.add.reduce(1 / model.diagonal)), 0.0)
 
 
 class Matched(NamedTuple):

@@ -18,6 +18,7 @@ from igops.solver.noise_limited import Matched
 
 _NEGLIGIBLE = 0.02  # the SNR under which a mode is not solved for. It would lower its own error by that share.
 _RIDGE = 1e-6  # of a path's squared norm: the rounding of the filters, which paths that are nearly alike would magnify
+_LEAST_WHITE = 1e-6  # of the noise. It changes no estimate, and leaves 1 − U ten digits.
 _DAMPING = 0.06  # of a delay's own curvature; tuned on small synthetic cells with close paths
 
 
@@ -70,22 +71,24 @@ class Block(PathModel):
 
 @compiled
 def _through_white(gram: Array, matched: Array, rows: Array, white: Array) -> tuple[Array, Array, Array]:
-    """Return (I + G·W)⁻¹ for some rows, and its products with their G and their (1, path, antenna) outputs."""
+    """Return U = (I + G·W)⁻¹ for some rows, U·G = (I − U)·W⁻¹, and U times their (1, path, antenna) outputs."""
     paths, antennas = len(rows), matched.shape[1]
-    own, undo = np.empty((paths, paths + antennas), np.complex128), np.empty((paths, paths), np.complex128)
-    for p in range(paths):
+    undo, own = np.empty((paths, paths), np.complex128), np.empty((paths, antennas), np.complex128)
+    seen, values, held = np.empty_like(undo), np.empty((1, paths, antennas), np.complex64), np.empty(paths)
+    for p, row in enumerate(rows):
+        held[p] = max(white[p], _LEAST_WHITE / gram[row, row].real)
         for q in range(paths):
-            own[p, q] = gram[rows[p], rows[q]] if p != q else gram[rows[p], rows[p]].real * (1 + _RIDGE)
-            undo[p, q] = own[p, q] * white[q] + (p == q)
+            undo[q, p] = gram[rows[q], row] * held[p] if p != q else gram[row, row].real * (1 + _RIDGE) * held[p] + 1
         for a in range(antennas):
-            own[p, np.uint64(paths + a)] = matched[rows[p], a]
+            own[p, a] = matched[row, a]
     invert(undo)
-    both, seen, values = np.dot(undo, own), np.empty_like(undo), np.empty((1, paths, antennas), np.complex64)
+    own = np.dot(undo, own)
     for p in range(paths):
-        for q in range(paths):
-            seen[p, q] = (both[p, q] + both[q, p].conjugate()) * 0.5
+        for q in range(p + 1):
+            seen[p, q] = undo[p, q] * (-1 / held[q]) if p != q else (1 - undo[p, p].real) / held[p]
+            seen[q, p] = seen[p, q].conjugate()
         for a in range(antennas):
-            values[0, p, a] = both[p, np.uint64(paths + a)]
+            values[0, p, a] = own[p, a]
     return undo, seen, values
 
 

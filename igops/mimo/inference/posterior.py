@@ -60,10 +60,8 @@ class Posterior:
     @cached_property
     def update(self) -> MeasurementUpdate:
         """The measurement update, in which ``unit`` is 1."""
-        signatures, left = (
-            self._signatures if self._right is None else self._right(self._signatures),
-            self._shape.whitener,
-        )
+        signatures = self._signatures if self._right is None else self._right(self._signatures)
+        left = self._shape.whitener
         if self._gains is not None:
             left = np.diag(self._gains) if left is None else left * self._gains
         model = ToneModel(self.prior, signatures, left, self.noise_variance, *self._diffuse)

@@ -89,6 +89,10 @@ class Reception:
         """The noise's variance along its own axes over the antennas, and those axes unless they are the antennas."""
         return (np.ones(len(self.gains)), None) if self.noise.antennas is None else self.noise.spectrum
 
+    def weighted(self, signatures: Array) -> Array:
+        """Return (subcarrier, path) signatures on this model's tones, as whitening weights those."""
+        return np.asarray(signatures[self.tones] / np.sqrt(self.noise.tones)[:, None])
+
     def turned(self, values: Array) -> Array:
         """Return (..., antenna, seen) values on weighted tones, along the noise's axes."""
         values, axes = values / np.sqrt(self.noise.tones).astype(values.real.dtype), self.directions[1]
@@ -138,7 +142,7 @@ class ReceptionSolver:
             literal=literal,
             shape=noise,
             gains=self._gains,
-            right=lambda signatures: signatures[reception.tones] / np.sqrt(noise.tones)[:, None],
+            right=reception.weighted,
             diffuse=(self._diffuse, reception.floor),
         )
 

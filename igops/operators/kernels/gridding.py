@@ -90,10 +90,12 @@ class Gridding:
 def product(series: Array, table: int, steps: float) -> complex:
     """Return the sum in ``series[table]`` at so many grid steps, without the middle wave."""
     nearest = math.floor(steps + 0.5)
-    rest, row, real, imaginary = steps - nearest, nearest % series.shape[1], 0.0, 0.0
-    for term in range(_TERMS - 1, -1, -1):
-        value = series[table, row, term]
-        real, imaginary = real * rest + value.real, imaginary * rest + value.imag
+    rest, row = steps - nearest, np.uint64(nearest % series.shape[1])
+    real = imaginary = 0.0
+    for term in range(_TERMS - 2, -1, -2):  # in pairs, which halves the chain of sums that wait for each other
+        even, odd = series[table, row, term], series[table, row, term + 1]
+        real = real * (rest * rest) + (even.real + rest * odd.real)
+        imaginary = imaginary * (rest * rest) + (even.imag + rest * odd.imag)
     return complex(real, imaginary)
 
 

@@ -1,4 +1,4 @@
-"""The inverse of a small matrix, for kernels. At 40 rows, LAPACK takes several times as long."""
+"""The inverse of a small matrix, for kernels. At 40 rows, LAPACK takes over twice as long."""
 
 import numpy as np
 
