@@ -54,6 +54,7 @@ def folder(tmp_path_factory):
 def test_every_figure_comes_as_png_pdf_and_csv(folder):
     expected = {f"{name}.{suffix}" for name in FIGURES for suffix in ("png", "pdf", "csv")}
     assert {path.name for path in folder.iterdir()} == expected | {"report.html", "claims.csv", "settings.csv"}
+    assert set(paper.PLATES) == set(FIGURES)  # which are checked against the inputs beforehand
     assert all(b"/Type3" not in (folder / f"{name}.pdf").read_bytes() for name in FIGURES)
     assert len(table(folder / "layout.csv")) == 4
 
