@@ -1,8 +1,4 @@
-"""The tracker beside a delay window that is told the noise, on channels whose truth the tests hold.
-
-Rounding decides when a marginal path is born or dropped. On so small a cell that moves an error by about 1 dB, and the
-miss of an expected error by 2 dB, so each limit leaves at least that much room.
-"""
+"""The tracker beside a delay window that is told the noise, on channels whose truth the tests hold."""
 
 import numpy as np
 import pytest
@@ -18,15 +14,15 @@ def clean():
     return Road().track()
 
 
-def assert_honest(run, within=5, last=10):
-    assert np.abs(decibels(run.expected[-last:].mean(axis=0) / run.error[-last:].mean(axis=0))).max() < within
+def assert_honest(run, last=10):
+    assert np.abs(decibels(run.expected[-last:].mean(axis=0) / run.error[-last:].mean(axis=0))).max() < 3
 
 
 def test_it_starts_level_with_the_window_and_ends_far_ahead(clean):
     assert np.all(clean.error[0] < clean.window[0])
-    assert clean.late() < clean.late("window") - 6
+    assert clean.late() < clean.late("window") - 7
     assert clean.messages == []
-    assert_honest(clean, within=3)
+    assert_honest(clean)
 
 
 def test_it_predicts_far_better_than_holding_the_last_true_channel(clean):
@@ -187,7 +183,7 @@ def test_pilots_may_change_and_users_may_join_fall_silent_return_and_leave(clean
     sent[:10, 0] = sent[20:24, 1] = sent[30:, 2] = 0
     run = road.track(sent)
     np.testing.assert_array_equal([run.error[:10, 0], run.expected[:10, 0]], 1)
-    assert decibels(run.error[10, 0] / run.window[10, 0]) < 1
+    assert run.error[10, 0] < run.window[10, 0]
     assert run.error[20, 1] < 0.02
     assert run.expected[19, 1] < run.expected[20, 1] < run.expected[23, 1]
     assert np.all(run.error[24:30] < run.window[24:30])
@@ -279,7 +275,7 @@ def test_it_gives_statistics_that_estimate_the_next_snapshots():
     np.testing.assert_allclose(statistics.user_power, np.mean(np.abs(road.channels[:30]) ** 2, (0, 2, 3)), rtol=0.3)
     found = igops.ChannelEstimator(statistics).estimate(road.received[30:]).channels
     assert (
-        decibels(road.errors(found, slice(30, None)).mean() / road.errors(road.window(road.received))[30:].mean()) < -5
+        decibels(road.errors(found, slice(30, None)).mean() / road.errors(road.window(road.received))[30:].mean()) < -6
     )
 
 
@@ -300,8 +296,8 @@ def test_neither_error_nor_memory_grows_while_paths_come_and_go():
     for truth, y in zip(channels, uplink.receive(channels, 0.1, seed=0), strict=True):
         errors.append(np.mean(np.abs(tracker.step(y).channels - truth) ** 2))
         sizes.append(sum(values.nbytes for values in tracker.to_arrays().values()))
-    assert decibels(np.mean(errors[-150:]) / np.mean(errors[50:200])) < 3
-    assert np.mean(sizes[-150:]) < 2 * np.mean(sizes[50:200])  # it holds 7 to 12 paths, as they come and go
+    assert decibels(np.mean(errors[-150:]) / np.mean(errors[50:200])) < 2
+    assert np.mean(sizes[-150:]) < 1.3 * np.mean(sizes[50:200])
 
 
 def test_following_a_doppler_shift_that_slides_helps_prediction(monkeypatch):

@@ -29,6 +29,9 @@ _TRACK_CHANGED = 0.05  # the same, beyond which the paths that have changed are 
 _UNEVEN = 1.5  # times the median, which an antenna's residual must pass to be tested: a choice that saves time
 _DEAD = 0.3  # an antenna's gain, under which it is taken out at once. Gain control stays above this.
 _MISTAKEN = 0.2  # of contested gains, which go to the wrong user; fitted on the paper's pilots, to about 5 dB
+# The model was learned from the same noise. Without this, expected errors are 0.7 to 1 dB low on built-in, QuaDRiGa and
+# ray-traced channels alike. It makes up half of that.
+_OVERFIT = 1.1
 _NUDGE = 0.05  # resolutions, over which the residual's slope is taken
 
 
@@ -207,6 +210,7 @@ class GroupUpdate:
             error, found = (np.vdot(values, gram @ values).real for values in (errors[:, own], beliefs.gains[own]))
             error = error / len(errors) + update.unmodelled_error(beliefs.variance[own], error / len(errors))
             error += beliefs.mislearned(update.paths, own)
+            error *= _OVERFIT
             error += _MISTAKEN * sum(self.contested[a] for a, b, _ in self.group.neighbours if member in (a, b))
             error += found * (member in self.group.confused)
             result[member] = error / (error + found) if found else 1
