@@ -25,7 +25,7 @@ class Stacked(Operator):
         """Each block's AᴴA in double precision, (problem, column, column)."""
         count, _, columns = self.entries.shape
         result = np.empty((count, columns, columns), np.promote_types(self.dtype, float))
-        stacked_grams(self.entries.view(self.entries.real.dtype), result.view(float))
+        stacked_grams(self.entries, result.view(float))
         return result
 
     @property

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from igops.arrays import Array
-from igops.compiling import compiled, helper
+from igops.compiling import compiled
 from igops.operators.kernels.gram_products import gram_product
 from igops.splits import Scheme
 
@@ -49,11 +49,6 @@ def run(scheme: Scheme, information: Array, mean: Array, tol: Array, most: int, 
     return Outcome(count, history[: count + 1], short, each)
 
 
-@helper
-def _squared(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
 @compiled
 def _run(
     form: tuple,
@@ -68,44 +63,51 @@ def _run(
     history: Array,
 ) -> tuple[int, int]:
     problems, count, short = len(tol) // len(means), 0, 0
-    size = means.shape[1] // problems
-    precision = np.empty(size)
-    residual, direction, image = np.empty(size, means.dtype), np.empty(size, means.dtype), np.empty(size, means.dtype)
+    size, vectors = means.shape[1] // problems, np.empty((2, means.shape[1] // problems), means.dtype)
+    given, product = vectors[0], vectors[1]
+    # All but the product works on real views, in which a complex number is two entries.
+    direction, image = given.view(np.float64), product.view(np.float64)
+    rights, results, width = information.view(np.float64), means.view(np.float64), len(direction)
+    mean, residual, step, precision = np.empty(width), np.empty(width), np.empty(width), np.empty(width)
     for case in range(len(tol)):
         snapshot, problem = divmod(case, problems)
-        own = slice(problem * size, (problem + 1) * size)
-        mean, right, step, variance = means[snapshot][own], information[snapshot][own], steps[own], prior[own]
         norm = extent = 0.0
-        for n in range(size):
-            norm, extent = norm + _squared(right[n]), extent + _squared(mean[n])
-            direction[n], image[n], precision[n] = 0, 0, 1 / variance[n]
+        for n in range(width):
+            at, unknown = np.uint64(problem * width + n), np.uint64(problem * size + (n if width == size else n // 2))
+            step[n], precision[n], image[n] = steps[unknown], 1 / prior[unknown], 0
+            direction[n] = mean[n] = results[snapshot, at]
+            residual[n] = rights[snapshot, at]
+            norm, extent = norm + residual[n] ** 2, extent + mean[n] ** 2
         if extent > 0:
-            gram_product(form, problem, mean, image)
-        for n in range(size):
-            residual[n] = right[n] - (gain * image[n] + precision[n] * mean[n])
-        norm, before, met = norm if norm > 0 else 1.0, 1.0, False
+            gram_product(form, problem, given, product)
+        for n in range(width):
+            residual[n] -= gain * image[n] + precision[n] * mean[n]
+        norm, before, met = norm if norm > 0 else 1.0, np.inf, False
         for iteration in range(len(history)):
             energy = miss = extent = curvature = 0.0
-            for n in range(size):
-                energy += step[n] * _squared(residual[n])
-                miss, extent = miss + _squared(residual[n]), extent + _squared(mean[n])
+            for n in range(width):
+                energy += step[n] * residual[n] ** 2
+                miss, extent = miss + residual[n] ** 2, extent + mean[n] ** 2
             relative = np.sqrt(miss / norm)
             each[0, case], each[1, case], count = iteration, relative, max(count, iteration)
             history[iteration] = relative if relative > history[iteration] else history[iteration]
             met = relative <= tol[case] and (not len(share) or miss <= share[case] ** 2 * extent)
             if met or iteration + 1 == len(history):
                 break
-            for n in range(size):
-                direction[n] = step[n] * residual[n] + energy / before * direction[n]
-            gram_product(form, problem, direction, image)
-            for n in range(size):
+            kept = energy / before
+            for n in range(width):
+                direction[n] = step[n] * residual[n] + kept * direction[n]
+            gram_product(form, problem, given, product)
+            for n in range(width):
                 image[n] = gain * image[n] + precision[n] * direction[n]
-                curvature += direction[n].real * image[n].real + direction[n].imag * image[n].imag
+                curvature += direction[n] * image[n]
             if not curvature > 0:  # rounding has the upper hand
                 break
-            for n in range(size):
-                mean[n] += energy / curvature * direction[n]
-                residual[n] -= energy / curvature * image[n]
-            before = energy
+            length, before = energy / curvature, energy
+            for n in range(width):
+                mean[n] += length * direction[n]
+                residual[n] -= length * image[n]
+        for n in range(width):
+            results[snapshot, np.uint64(problem * width + n)] = mean[n]
         short += not met
     return count, short

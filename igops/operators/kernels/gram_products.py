@@ -14,7 +14,11 @@ from numba.extending import overload
 
 from igops.arrays import Array
 from igops.compiling import ANY_ORDER, brief, compiled
+from igops.operators.kernels.lanes import REGISTER_BYTES, dot, load
 from igops.operators.kernels.rows import add_row, inner
+from igops.operators.kernels.small_matrices import products
+
+_LANES = REGISTER_BYTES // 8  # in double precision
 
 
 def gram_product(form: tuple, problem: int, x: Array, out: Array) -> None:
@@ -22,18 +26,19 @@ def gram_product(form: tuple, problem: int, x: Array, out: Array) -> None:
     raise TypeError("gram_product runs only in compiled code.")
 
 
-@overload(gram_product, jit_options={"fastmath": ANY_ORDER, "error_model": "numpy"}, strict=False)
+@overload(gram_product, jit_options={"fastmath": ANY_ORDER, "error_model": "numpy", "forceinline": True}, strict=False)
 def _by_form(form: Any, problem: Any, x: Any, out: Any) -> Any:
     return _held if len(form) == 1 else _factored
 
 
 def _held(form: tuple, problem: int, x: Array, out: Array) -> None:
-    gram = form[0][problem]
+    grams = form[0]
     for i in range(len(x)):
-        total = gram[i, 0] * x[0]
-        for j in range(1, len(x)):
-            total += gram[i, j] * x[j]
-        out[i] = total
+        out[i] = 0
+    for j in range(len(x)):  # by rows of the Hermitian matrix, so that no sum waits for another
+        value = x[j]
+        for i in range(len(x)):
+            out[i] += grams[problem, j, i].conjugate() * value
 
 
 def _factored(form: tuple, problem: int, x: Array, out: Array) -> None:
@@ -72,22 +77,25 @@ def factored_diagonal(gram: Array, index: Array, vectors: Array) -> Array:
 
 
 @compiled
-def stacked_grams(parts: Array, out: Array) -> None:
-    """Set ``out`` to each AᴴA in double precision. Both are real views, (problem, row or column, column · part)."""
-    own, width = np.empty(parts.shape[1:]), parts.shape[2]
-    products = np.empty((width, width))
-    for problem in range(len(parts)):
-        for m in range(len(own)):
-            for n in range(width):
-                own[m, n] = parts[problem, m, n]
-        if out.shape[1] == width:
-            np.dot(own.T, own, out[problem])
-            continue
-        np.dot(own.T, own, products)
-        for i in range(width // 2):
-            for j in range(width // 2):
-                out[problem, i, 2 * j] = products[2 * i, 2 * j] + products[2 * i + 1, 2 * j + 1]
-                out[problem, i, 2 * j + 1] = products[2 * i, 2 * j + 1] - products[2 * i + 1, 2 * j]
+def stacked_grams(entries: Array, out: Array) -> None:
+    """Set ``out``, a real view of (problem, column, column), to each AᴴA in double precision."""
+    _, rows, columns = entries.shape
+    tiles, parts = (rows + _LANES - 1) // _LANES, out.shape[2] // columns
+    slots, ones = np.zeros((columns * tiles, 2 * _LANES)), np.zeros(2 * _LANES)
+    ones[:_LANES] = 1
+    for problem in range(len(entries)):
+        for m in range(rows):
+            tile, lane = m // _LANES, m % _LANES
+            for n in range(columns):
+                value, slot = entries[problem, m, n], np.uint64(n * tiles + tile)
+                slots[slot, np.uint64(lane)], slots[slot, np.uint64(_LANES + lane)] = value.real, value.imag
+        for i in range(columns):
+            for j in range(i + 1):
+                total = dot(load(ones, 0), products(slots, i * tiles, slots, j * tiles, tiles))
+                out[problem, i, parts * j] = out[problem, j, parts * i] = total.real
+                if parts == 2:
+                    imaginary = total.imag if i != j else 0.0
+                    out[problem, i, 2 * j + 1], out[problem, j, 2 * i + 1] = imaginary, -imaginary
 
 
 @compiled
