@@ -52,7 +52,7 @@ def adapt(
         gains = antenna_gains(received[0], solution.signal[0], before.gains, on_trial=count < _MENDING_PASSES - 1)
         residual = received - (solution.signal * gains[:, None]).astype(received.dtype)
         kept = max(1 - solver.posterior.resolved.sum() / received.size, 0.4)
-        noise = NoiseShape.measure(before.leftover(residual, before.diffuse), kept, finest, directions=False)
+        noise = NoiseShape.measure(before.without_diffuse(residual, before.diffuse), kept, finest, directions=False)
         shifts, moved = _timing(solver, solution, residual, noise)
         ratio = solver.posterior.prior.channel_power(solution.mean) / np.maximum(start.prior.user_power, 1e-300)
         model = replace(before, prior=_scaled(start.prior, ratio), gains=gains, shifts=shifts, noise=noise)
@@ -146,11 +146,11 @@ def _noise_and_misfit(
         model = with_noise(replace(reception, misfit=reception.grid.power), noise, min(noise.level, floor))
         test = MisfitTest(model)
         if len(users := np.flatnonzero(test.misfit_users(test.spectrum(test.whitened(residual)))[0])):
-            values = model.turned(residual[0].astype(complex)) / np.sqrt(model.floor)
+            values = model.along_axes(residual[0].astype(complex)) / np.sqrt(model.floor)
             power = model.diffuse.fitted(users, values, model.directions[0]).power
             model = replace(model, misfit=(power - model.diffuse.power) * model.floor)
         share = max(kept * (1 - model.diffuse.absorbed), 0.05)
-        noise = NoiseShape.measure(model.leftover(residual, model.diffuse), share, finest)
+        noise = NoiseShape.measure(model.without_diffuse(residual, model.diffuse), share, finest)
         # Where diffuse power may lie at every delay, it would otherwise take the noise for itself bit by bit.
         before, reception = reception, with_noise(model, noise, max(noise.level, 0.7 * floor))
         if _alike(replace(before, misfit=reception.misfit), reception, 0):

@@ -64,9 +64,9 @@ class Block(PathModel):
         own = self._operator.compiled_gram, self.white, self.rows
         _finish(*own, np.ascontiguousarray(coefficients[:, 0]), self.values[0], *outputs)
 
-    def joint_steps(self, turning: Array, chosen: Array, gains: Array, gradient: Array, own: Array) -> Array:
+    def joint_steps(self, derivatives: Array, chosen: Array, gains: Array, gradient: Array, own: Array) -> Array:
         """Return the steps of the ``chosen`` delays. See ``JointFit.delay_steps``."""
-        return np.linalg.solve(_curvature(self._undo, self.white, turning, chosen, gains, own), gradient)
+        return np.linalg.solve(_curvature(self._undo, self.white, derivatives, chosen, gains, own), gradient)
 
 
 @compiled
@@ -133,13 +133,13 @@ def _finish(
 
 
 @brief
-def _curvature(undo: Array, white: Array, turning: Array, chosen: Array, gains: Array, own: Array) -> Array:
+def _curvature(undo: Array, white: Array, derivatives: Array, chosen: Array, gains: Array, own: Array) -> Array:
     """Return that of the chosen delays, less what the white parts would take up."""
-    followed, result = np.dot(undo, turning[0]), np.empty((len(chosen), len(chosen)))
+    followed, result = np.dot(undo, derivatives[0]), np.empty((len(chosen), len(chosen)))
     for i in range(len(chosen)):
         for j in range(len(chosen)):
-            overlap = turning[1, chosen[i], j]
+            overlap = derivatives[1, chosen[i], j]
             for p in range(len(white)):
-                overlap -= turning[0, p, i].conjugate() * white[p] * followed[p, j]
+                overlap -= derivatives[0, p, i].conjugate() * white[p] * followed[p, j]
             result[i, j] = 2 * (inner(gains, i, gains, j) * overlap).real + (i == j) * (_DAMPING * own[i] + 1e-12)
     return result

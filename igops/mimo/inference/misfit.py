@@ -26,7 +26,7 @@ class MisfitTest:
     def whitened(self, residual: Array) -> Array:
         """Return what the diffuse part leaves of the columns' residual, as the tests take it."""
         model = self._reception
-        left = model.leftover(residual, model.diffuse) / residual.real.dtype.type(np.sqrt(model.floor))
+        left = model.without_diffuse(residual, model.diffuse) / residual.real.dtype.type(np.sqrt(model.floor))
         return left if model.noise.is_even else model.noise.whiten(left)
 
     def spectrum(self, residual: Array) -> Array:

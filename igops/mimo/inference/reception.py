@@ -93,7 +93,7 @@ class Reception:
         """Return (subcarrier, path) signatures on this model's tones, as whitening weights those."""
         return np.asarray(signatures[self.tones] / np.sqrt(self.noise.tones)[:, None])
 
-    def turned(self, values: Array) -> Array:
+    def along_axes(self, values: Array) -> Array:
         """Return (..., antenna, seen) values on weighted tones, along the noise's axes."""
         values, axes = values / np.sqrt(self.noise.tones).astype(values.real.dtype), self.directions[1]
         return values if axes is None else axes.conj().T.astype(values.dtype) @ values
@@ -103,15 +103,15 @@ class Reception:
         if self.noise.antennas is None or not self.diffuse.power.any():
             return self
         noise = self.directions[0]
-        strength = self.diffuse.strength(self.turned(residual[0]) / np.sqrt(self.floor), noise)
+        strength = self.diffuse.strength(self.along_axes(residual[0]) / np.sqrt(self.floor), noise)
         return replace(self, strength=np.where(noise > 1.01, strength, 1)[:, None])
 
-    def leftover(self, residual: Array, part: DiffusePart) -> Array:
+    def without_diffuse(self, residual: Array, part: DiffusePart) -> Array:
         """Return what is left of (..., antenna, seen) values once a diffuse ``part`` has been estimated from them."""
         if not part.power.any():
             return residual
         variance, axes = self.directions
-        left = part.solve(self.turned(residual), variance) * variance[:, None]
+        left = part.solve(self.along_axes(residual), variance) * variance[:, None]
         left = left if axes is None else axes.astype(left.dtype) @ left
         return (left * np.sqrt(self.noise.tones)).astype(residual.dtype)
 

@@ -146,7 +146,7 @@ class GroupUpdate:
 
     def _delay_steps(self, fit: JointFit, profile: Profile) -> tuple[Array, Array]:
         """Return a step for each delay, and the curvature of the log likelihood in it."""
-        waves, level, nudge = profile.waves, self._hearing.noise.level, _NUDGE * min(self.group.resolution)
+        waves, level, nudge = profile.steering, self._hearing.noise.level, _NUDGE * min(self.group.resolution)
         nudge = min(nudge, 0.2 / max(abs(waves.gridding.turn), 1e-300))
         after, before = (self._matched(profile, later, 1 / (nudge * level)) for later in (nudge, -nudge))
         gradient, energy = delay_scores(fit.gains, after, before)

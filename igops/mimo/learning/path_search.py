@@ -48,8 +48,8 @@ class PathSearch:
         start, stop = (math.ceil((edge - self._origin) * STEPS) for edge in window)
         start, stop = max(start - 1, grid.start), min(stop + 1, grid.stop)  # a peak needs both neighbours
         self._first, self._delays = start - grid.start, np.arange(start, stop) / STEPS + self._origin
-        self._antennas, self._gridding = residual.antennas, residual.waves.gridding
-        energy = residual.waves.energy[member]
+        self._antennas, self._gridding = residual.antennas, residual.steering.gridding
+        energy = residual.steering.energy[member]
         self._free = group.ends_freely(member)
         self.floor = float(level / energy)
         """The variance that noise gives an entry of a gain."""

@@ -109,17 +109,17 @@ class SteeringOperator(NonuniformDFT):
 class Profile:
     """Data as each member's paths see them, at any delay."""
 
-    waves: Steering
+    steering: Steering
     grids: list[Array]  # for each sequence
     antennas: int
 
     def of(self, member: int) -> tuple[Array, float, complex]:
         """Return a member's grid, its lag on that, and the factor that makes a sample the match with its path."""
-        waves = self.waves
-        return self.grids[waves.sequence[member]], waves.lag[member], complex(waves.scale[member]).conjugate()
+        steering = self.steering
+        return self.grids[steering.sequence[member]], steering.lag[member], complex(steering.scale[member]).conjugate()
 
     def matched(self, member: int, delay: Array, scale: float) -> Array:
         """Return ``scale`` times the products of paths with the data, (path, antenna)."""
         (grid, lag, factor), out = self.of(member), np.empty((len(delay), self.antennas), np.complex64)
-        self.waves.gridding.sample(grid, delay + lag, scale * factor, out)
+        self.steering.gridding.sample(grid, delay + lag, scale * factor, out)
         return out
