@@ -23,9 +23,10 @@ _RANGE = 1e-120, 1e120  # of ‖θ‖, whose square can be held
 
 def is_stack(matrix: Any) -> bool:
     """Say whether a caller's A is a batch of matrices."""
-    if isinstance(matrix, list | tuple):
-        return bool(len(matrix)) and checks.finite_array("A", matrix[0]).ndim == 2
-    return len(getattr(matrix, "shape", ())) == 3
+    depth = 0
+    while isinstance(matrix, list | tuple) and len(matrix):
+        matrix, depth = matrix[0], depth + 1
+    return depth + len(getattr(matrix, "shape", ())) == 3
 
 
 class Stack:

@@ -138,3 +138,15 @@ def test_the_stacked_operator_is_block_diagonal(rng):
     dense = np.einsum("pq,pmn->pmqn", np.eye(COUNT), A).reshape(COUNT * ROWS, -1)
     assert gap(Stacked(A).todense(), dense) < 1e-14
     assert gap(Stacked(A).H @ np.eye(len(dense)), dense.conj().T) < 1e-14
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 2, 7), (2, 17, 1), (2, 3, 300)])
+@pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
+def test_any_shape_layout_and_unit(shape, unit, rng):
+    A, y = randn(rng, *shape[::-1]).T, randn(rng, *shape[:2])
+    for call, given in ((igops.solve, unit * A), (igops.mmse, list(unit * A))):
+        assert (
+            gap(call(given, unit * y, prior_variance=1, noise_variance=0.1 * unit**2).mean, next(each(A, y, **MODEL)))
+            < 1e-6
+        )
+    assert not igops.solve(A, y, prior_variance=0, noise_variance=1).mean.any()

@@ -16,7 +16,7 @@ from igops.solver import Result
 from igops.solver.options import Options
 
 _LEAK = 0.01  # of the noise, under which one user's innovation in another's paths is left there: 0.04 dB
-_DRAWS = 2  # for an expected error, a plain choice: each holds hundreds of independent errors
+_DRAWS = 2  # for an expected error, a plain choice: each holds an error for every mode
 
 
 @dataclass(frozen=True, eq=False)

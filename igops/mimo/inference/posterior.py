@@ -15,6 +15,7 @@ from igops.solver import Result
 from igops.solver.options import Options
 
 # Solving for a column with an SNR of s gains s² of one strong column's error. Beams overlap, so they add up.
+# On four clustered users at 0 to 30 dB, halving or doubling the limit for columns moves the NMSE by 0.01 dB.
 _LEAST_SNR = {"beams": 0.01, "columns": 0.04}
 _WHITE = NoiseShape(1.0, None, np.ones(1))
 

@@ -15,6 +15,7 @@ from igops.resources import serial_blas
 from igops.solver.planner import FLOPS, Hints
 
 # A user's learned columns are nearly independent of other users', and beams of all but their neighbours.
+# These caps on a block step's groups change only the time.
 _GROUP_SIZE = {"beams": 96, "columns": 256}
 # Users who overlap in delay take ten times as many iterations as users who do not, so these lie between. They choose
 # between solvers that reach the same estimate.

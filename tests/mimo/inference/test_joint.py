@@ -1,11 +1,13 @@
 """The measurement update of a group of tracked users, against dense formulas."""
 
 import numpy as np
+import pylops
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
+import igops
 from igops.arrays import gaussian
 from igops.mimo.inference.joint import GainPrior, JointFit
 from igops.mimo.receiver.noise import NoiseShape
@@ -53,3 +55,14 @@ def test_members_whose_paths_do_not_overlap_are_separate_problems(overlap, probl
     fit, exact, _ = posterior(0, [2, 2], 3, signatures, "mmse")
     assert len(fit.endings) == problems
     np.testing.assert_allclose(fit.gains.ravel(), exact, atol=1e-4)
+
+
+def test_the_default_is_ic_siga_prepared_for_a_pylops_operator(monkeypatch):
+    models, prepare = [], igops.ICSIGA.prepare
+    monkeypatch.setattr(igops.ICSIGA, "prepare", lambda split, model: models.append(model) or prepare(split, model))
+    signatures = gaussian(np.random.default_rng(1), (3, 12))
+    default, named = (posterior(0, [3], 5, signatures, split)[0] for split in (None, "ic-siga"))
+    assert [ending.method for ending in default.endings] == ["IC-SIGA"]
+    assert np.array_equal(default.gains, named.gains)
+    assert len(models) == 2
+    assert pylops.utils.dottest(models[0].operator, complexflag=3)
