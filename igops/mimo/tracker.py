@@ -31,7 +31,7 @@ from igops.solver.options import Options
 from igops.splits import Split, as_split
 from igops.threads import in_parallel
 
-_LARGE = 2**16  # entries of one user's channel, which repay a thread
+_LARGE = 2**16  # entries of one user's channel, which repay a thread: a choice that changes no result
 
 
 class Tracker:
@@ -128,14 +128,14 @@ class Tracker:
     def predict(self, ahead: float, *, out: Any = None) -> Array:
         """Return (user, antenna, subcarrier) channels, ``ahead`` seconds after the last snapshot.
 
-        What cannot be foreseen is left at zero. ``prediction_error`` says how much that is. ``out`` is as in ``step``.
+        What cannot be predicted is left at zero. ``prediction_error`` says how much that is. ``out`` is as in ``step``.
         """
         channels = self._channels(np.dtype(np.complex128 if self._state.double else np.complex64), out)
         self._predict(ahead, channels)
         return channels
 
     def prediction_error(self, ahead: float) -> Array:
-        """Return the NMSE to expect of ``predict(ahead)``, (user,), as a ratio. At 1, nothing is foreseen."""
+        """Return the NMSE to expect of ``predict(ahead)``, (user,), as a ratio. At 1, nothing is predicted."""
         return band_errors(self._state, self._predict(ahead, None))
 
     def statistics(self) -> Statistics:

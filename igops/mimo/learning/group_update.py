@@ -21,18 +21,18 @@ from igops.mimo.receiver.noise import NoiseShape
 from igops.mimo.receiver.snapshots import mean_powers
 from igops.solver.options import Options
 
-_MOST_ROUNDS = 12
-_REVISIONS = 3  # rounds, after which only new paths and the noise call for another, except at a start
-_OTHERS_LEAK = 0.03  # of the strongest peak of a group, which a new path must pass
-_TRACK_LOST = 0.5  # of a user's power. With more than this unforeseen, its past is of no use.
-_TRACK_CHANGED = 0.05  # the same, beyond which the paths that have changed are sought as new ones are
+_MOST_ROUNDS = 12  # a cap
+_REVISIONS = 3  # rounds, after which only new paths and the noise call for another, except at a start; a cap
+_OTHERS_LEAK = 0.03  # of the strongest peak of a group, which a new path must pass. Ten times this costs 0.2 dB.
+_TRACK_LOST = 0.5  # of a user's power. With more than this unpredicted, its past is of no use: a choice.
+_TRACK_CHANGED = 0.05  # the same, beyond which the paths that have changed are sought as new ones are: a choice
 _UNEVEN = 1.5  # times the median, which an antenna's residual must pass to be tested: a choice that saves time
 _DEAD = 0.3  # an antenna's gain, under which it is taken out at once. Gain control stays above this.
 _MISTAKEN = 0.2  # of contested gains, which go to the wrong user; fitted on the paper's pilots, to about 5 dB
 # The model was learned from the same noise. Without this, expected errors are 0.7 to 1 dB low on built-in, QuaDRiGa and
 # ray-traced channels alike. It makes up half of that.
 _OVERFIT = 1.1
-_NUDGE = 0.05  # resolutions, over which the residual's slope is taken
+_NUDGE = 0.05  # resolutions, over which the residual's slope is taken, to about 0.3%
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ class Setting:
 class GroupUpdate:
     """The gains and delays of a group's users. It is ``new`` if the noise is only a guess."""
 
-    def __init__(self, hearing: WhitenedObservation, tracks: list[Track], new: bool, setting: Setting) -> None:
-        self.band, self.group, self.power = setting.band, hearing.group, hearing.power
-        self._hearing, self._setting, self._new, self._changed = hearing, setting, new, False
+    def __init__(self, observed: WhitenedObservation, tracks: list[Track], new: bool, setting: Setting) -> None:
+        self.band, self.group, self.power = setting.band, observed.group, observed.power
+        self._observed, self._setting, self._new, self._changed = observed, setting, new, False
         self._updates = [self._begin(track, member) for member, track in enumerate(tracks)]
         self.contested = np.zeros(len(tracks))
         """What ``hand_over`` found."""
@@ -58,9 +58,7 @@ class GroupUpdate:
         self._find_timing([own for own in self._updates if self._sought_first(own)], cancel=False)
         self._solve()
         self.lost_antenna = self._find_dead_antennas(tracks)
-        if self._find_timing(
-            [own for own in self._suspects() if not self._sought_first(own)], bool(self.group.neighbours)
-        ):
+        if self._find_timing(self._suspects(), cancel=bool(self.group.neighbours)):
             self._solve()
         for self._round in range(_MOST_ROUNDS):
             before = [len(update.paths) for update in self._updates], len(self.lost)
@@ -69,8 +67,8 @@ class GroupUpdate:
                 self._solve()
             if not again:
                 break
-        self.noise: NoiseShape = hearing.noise
-        del self._hearing
+        self.noise: NoiseShape = observed.noise
+        del self._observed
 
     def _begin(self, track: Track, member: int) -> UserUpdate:
         time = track.moment(self._setting.time)
@@ -81,22 +79,22 @@ class GroupUpdate:
         return update.jitters or (update.is_young and not self.group.neighbours)
 
     def _find_timing(self, updates: list[UserUpdate], cancel: bool) -> bool:
-        hearing, found = self._hearing, False
+        observed, found = self._observed, False
         for update in updates:
-            values = hearing.whitened()[0]
+            values = observed.whitened()[0]
             if cancel and self.fit is not None:
                 own, values = self._parts[self._updates.index(update)], np.empty_like(values)
-                paths = hearing.waves.at(self._member[own], self._delay[own])
-                paths.add(self.fit.gains[own], 1.0, values, self._left()[0])
-            found |= update.find_timing(values, hearing.waves, hearing.noise.whitener, hearing.noise.level)
+                paths = observed.waves.at(self._member[own], self._delay[own])
+                paths.add(self.fit.gains[own], 1.0, values, self._residuals()[0])
+            found |= update.find_timing(values, observed.waves, observed.noise.whitener, observed.noise.level)
         return found
 
     def _find_dead_antennas(self, tracks: list[Track]) -> bool:
         """Take antennas that no longer hear what is predicted out of the tracks, and solve again."""
-        (residual, (_, power)), hearing = self._left(), self._hearing
+        (residual, (_, power)), observed = self._residuals(), self._observed
         if self.fit is None or power.max() < _UNEVEN * np.sort(power)[len(power) // 2]:
             return False
-        gains = antenna_gains(hearing.values, hearing.values - hearing.noise.color(residual), np.ones(len(power)))
+        gains = antenna_gains(observed.values, observed.values - observed.noise.color(residual), np.ones(len(power)))
         if np.abs(gains).min() > _DEAD:
             return False
         gains, shape = np.where(np.abs(gains) > _DEAD, 1, gains), self.group.uplink.array.shape
@@ -107,17 +105,18 @@ class GroupUpdate:
 
     def _suspects(self) -> list[UserUpdate]:
         """Return the young members, and those so weak that a step in their timing could hide in the residual."""
-        hearing, size = self._hearing, self._hearing.values.size
-        left = self._left()[1][1].mean() * size / hearing.noise.level - size + (self.fit.absorbed if self.fit else 0)
-        left = (left + 3 * math.sqrt(size)) * hearing.noise.level / _TRACK_CHANGED
-        pairs = zip(self._updates, hearing.waves.energy, strict=True)
-        return [
-            own for own, energy in pairs if len(own.paths) and (own.is_young or own.paths.energy.sum() * energy < left)
-        ]
+        observed, size = self._observed, self._observed.values.size
+        left = (
+            self._residuals()[1][1].mean() * size / observed.noise.level - size + (self.fit.absorbed if self.fit else 0)
+        )
+        left = (left + 3 * math.sqrt(size)) * observed.noise.level / _TRACK_CHANGED
+        pairs = zip(self._updates, observed.waves.energy, strict=True)
+        later = ((own, energy) for own, energy in pairs if len(own.paths) and not self._sought_first(own))
+        return [own for own, energy in later if own.is_young or own.paths.energy.sum() * energy < left]
 
     def _solve(self) -> None:
-        hearing, priors = self._hearing, [update.prior() for update in self._updates]
-        noise, counts, profile = hearing.noise, [len(prior.white) for prior in priors], hearing.whitened()[1]
+        observed, priors = self._observed, [update.prior() for update in self._updates]
+        noise, counts, profile = observed.noise, [len(prior.white) for prior in priors], observed.whitened()[1]
         self._parts = [slice(*edges) for edges in pairwise(accumulate(counts, initial=0))]
         self._member = np.arange(len(counts)).repeat(counts)
         self._delay = np.concatenate([update.delay for update in self._updates])
@@ -126,7 +125,7 @@ class GroupUpdate:
         self._beliefs = Beliefs.none(profile.antennas)
         if not sum(counts):
             return
-        gram = hearing.waves.at(self._member, self._delay).gram_matrix(1 / noise.level)
+        gram = observed.waves.at(self._member, self._delay).gram_matrix(1 / noise.level)
         self.fit = JointFit(gram, self._matched(profile, 0.0, 1 / noise.level), priors, noise, self._setting.options)
         self._beliefs = Beliefs.of(self.fit, [update.paths for update in self._updates])
 
@@ -134,19 +133,19 @@ class GroupUpdate:
         delay = self._delay + later
         return np.concatenate([profile.matched(member, delay[own], scale) for member, own in enumerate(self._parts)])
 
-    def _left(self) -> tuple[Array, tuple[Array, Array]]:
+    def _residuals(self) -> tuple[Array, tuple[Array, Array]]:
         """Return the last fit's whitened (antenna, tone) residual, and its ``mean_powers``."""
         if self._residual is None:
-            residual = values = self._hearing.whitened()[0]
+            residual = values = self._observed.whitened()[0]
             if self.fit is not None:
                 residual = np.empty_like(values)
-                self._hearing.waves.at(self._member, self._delay).add(self.fit.gains, -1.0, residual, values)
+                self._observed.waves.at(self._member, self._delay).add(self.fit.gains, -1.0, residual, values)
             self._residual = residual, mean_powers(residual)
         return self._residual
 
     def _delay_steps(self, fit: JointFit, profile: Profile) -> tuple[Array, Array]:
         """Return a step for each delay, and the curvature of the log likelihood in it."""
-        waves, level, nudge = profile.steering, self._hearing.noise.level, _NUDGE * min(self.group.resolution)
+        waves, level, nudge = profile.steering, self._observed.noise.level, _NUDGE * min(self.group.resolution)
         nudge = min(nudge, 0.2 / max(abs(waves.gridding.turn), 1e-300))
         after, before = (self._matched(profile, later, 1 / (nudge * level)) for later in (nudge, -nudge))
         gradient, energy = delay_scores(fit.gains, after, before)
@@ -160,8 +159,8 @@ class GroupUpdate:
 
     def _revise(self) -> bool:
         """Revise the priors and the noise by the last solve. Say whether they have changed enough for another."""
-        hearing, beliefs, (residual, powers), again = self._hearing, self._beliefs, self._left(), False
-        profile = hearing.waves.profile(residual)
+        observed, beliefs, (residual, powers), again = self._observed, self._beliefs, self._residuals(), False
+        profile = observed.waves.profile(residual)
         if self.fit is not None:
             step, information = self._delay_steps(self.fit, profile)
             for update, own in zip(self._updates, self._parts, strict=True):
@@ -172,27 +171,27 @@ class GroupUpdate:
                 again |= update.revise_delays(step[own], information[own])
         again &= self._round < _REVISIONS or self._new or self._changed
         if self.fit is not None or not self._new:
-            whitened, change, uneven = hearing.revise(residual, powers, self.fit.absorbed if self.fit else 0)
+            whitened, change, uneven = observed.revise(residual, powers, self.fit.absorbed if self.fit else 0)
             again |= change > 0.3 or (uneven > 1.5 and self._round < 2 * _REVISIONS)
-            profile = profile if whitened is residual else hearing.waves.profile(whitened)
+            profile = profile if whitened is residual else observed.waves.profile(whitened)
         if again and self._round == 0 and self.fit:  # what is left is still the known paths' own
             return True
-        highest = max(update.look(profile, hearing.noise.level) for update in self._updates)
+        highest = max(update.search(profile, observed.noise.level) for update in self._updates)
         for member, (update, own) in enumerate(zip(self._updates, self._parts, strict=True)):
             if self._round and update.unexpected_share(beliefs.energy(own)) > _TRACK_LOST:
                 self._updates[member], again = self._begin(update.restarted(), member), True
-                self._updates[member].look(profile, hearing.noise.level)
+                self._updates[member].search(profile, observed.noise.level)
                 self.lost.append(int(self.group.users[member]))
             else:
                 again |= update.add_paths(_OTHERS_LEAK * (highest - 1))
         return again
 
-    def outcome(self, member: int) -> UpdatedUser:
+    def finish(self, member: int) -> UpdatedUser:
         """Return a member's track and channel after the snapshot."""
         beliefs, own = self._beliefs, self._parts[member]
         loud = replace(beliefs.loud, excess=beliefs.loud.excess[own])
         rows = beliefs.gains[own], beliefs.clean[own], beliefs.sample[own], beliefs.variance[own]
-        return self._updates[member].outcome(*rows, loud)
+        return self._updates[member].finish(*rows, loud)
 
     def unexpected_share(self) -> list[float]:
         """Return the share of each member's power that came from no direction that was known."""
@@ -200,7 +199,7 @@ class GroupUpdate:
         return [update.unexpected_share(self._beliefs.energy(own)) for update, own in pairs]
 
     def expected_errors(self, band: Steering) -> Array:
-        """Return each member's expected NMSE on the tones of plain waves, after its ``outcome``."""
+        """Return each member's expected NMSE on the tones of a plain steering, after its ``finish``."""
         result, beliefs = np.ones(len(self._parts)), self._beliefs
         if self.fit is None:
             return result

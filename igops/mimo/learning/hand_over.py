@@ -22,9 +22,10 @@ _REACH = 2.0  # resolutions from a window's start, within which paths are compar
 _LEAK = 0.25  # of a path's power, which passes for that of a path at the same delay. It falls off over a resolution.
 _BLUR = 0.1  # resolutions, by which a window's start is uncertain
 _SWITCH = 0.55  # of a path's power, which must be the other user's. Above a half, so that it does not go to and fro.
+# The rest are plain choices.
 _MODES = 4  # of each path, which are compared
 _REVIEW = 16  # soundings between readings of the windows, once they have settled
-_STRONG = 0.01  # of a user's power
+_STRONG = 0.01  # of a user's power, from which a path has a say in the windows
 
 
 def hand_over(tracks: dict[int, Track], group: Group) -> Array:

@@ -9,6 +9,7 @@ from igops.compiling import brief
 from igops.mimo.model.paths import squared
 from igops.operators.kernels.rows import inner
 
+# Plain choices, not tuned.
 _MERGED = 0.12  # resolutions, within which two paths become one
 _SMALL_MOVE = 0.04  # resolutions, which need no further round
 

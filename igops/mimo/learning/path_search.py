@@ -8,7 +8,7 @@ import scipy.special
 
 from igops.arrays import Array
 from igops.compiling import brief, compiled, helper
-from igops.mimo.model.layout import STEPS, Group, delay_grid, vertex
+from igops.mimo.model.layout import STEPS, Group, delay_grid
 from igops.mimo.model.residual_profile import ResidualProfile
 from igops.mimo.model.steering import Profile
 from igops.mimo.system.delays import near
@@ -16,21 +16,22 @@ from igops.operators.kernels.gridding import WIDTH, interpolated, locate, unit_p
 from igops.operators.kernels.lanes import LANES, add_times, conjugate, dot, load, store, times, zero
 from igops.operators.kernels.small_matrices import put, taken
 
-_FALSE_PATHS = 0.02  # the share of new paths that may be noise
+_FALSE_PATHS = 0.02  # the false discovery rate of new paths
+_FALSE_STATIC = 0.01  # the chance that noise passes for a static path, which then does little harm
+# Plain choices, not tuned.
 _CLOSEST = 0.3  # resolutions, between a new path and another
 _POWER_DEPTH, _MEAN_DEPTH = 24, 100  # snapshots, over which the two averages fade
-_FALSE_STEADY = 0.01  # the chance that noise passes for a steady gain, which then does little harm
 
 
 @cache
-def _steady_limit(antennas: int) -> float:
-    return float(scipy.special.gammainccinv(antennas, _FALSE_STEADY) / antennas)
+def _static_limit(antennas: int) -> float:
+    return float(scipy.special.gammainccinv(antennas, _FALSE_STATIC) / antennas)
 
 
 class PathSearch:
-    """A member's leftover with one more residual, whose noise is white and has the variance ``level``.
+    """A member's residual profile with one more residual, whose noise is white and has the variance ``level``.
 
-    The member has moved by ``shift`` taps.
+    The member has moved by ``shift`` taps, and is sought in a ``window`` of delays.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class PathSearch:
         """
         seen = self._grid, self._gridding.layout, self._lag, self._scale, factor
         own = self._delays, self._excess, self._depth, self._old.mean, self._first, self._moved
-        sizes = self.floor, STEPS * self._resolution, _steady_limit(self._antennas)
+        sizes = self.floor, STEPS * self._resolution, _static_limit(self._antennas)
         *averages, delays, gains, missing = _settled(*seen, *own, fresh, *sizes)
         return ResidualProfile(averages[0], averages[1], averages[2], self._origin), delays, gains, missing
 
@@ -86,6 +87,13 @@ class PathSearch:
         """Return the squared norm that is left near some delays, less the noise's, as that of gains."""
         close = near(self._delays, delays, self._resolution)
         return float(self._excess[close].sum() * self._antennas * self.floor / (STEPS * self._resolution))
+
+
+@helper
+def _vertex(values: Array, peak: int) -> float:
+    """Return where a parabola through a peak and its neighbours has its top, in steps from the peak."""
+    before, at, after = values[max(peak - 1, 0)], values[peak], values[min(peak + 1, len(values) - 1)]
+    return min(max((before - after) / (2 * min(before - 2 * at + after, -1e-300)), -0.5), 0.5)
 
 
 @brief
@@ -137,7 +145,7 @@ def _peaks(
             if _chance(power[order[rank]], samples) < _FALSE_PATHS * (1 + rank) / cells:
                 passed = rank + 1
         for peak in order[:passed]:
-            delay, bar, nearest = delays[peak] + vertex(power, peak) / STEPS, 0.0 if recent else least, math.inf
+            delay, bar, nearest = delays[peak] + _vertex(power, peak) / STEPS, 0.0 if recent else least, math.inf
             for k in range(len(known) + found):
                 nearest = min(nearest, abs(delay - (known[k] if k < len(known) else places[k - len(known)])))
             for other in order[:count]:

@@ -15,12 +15,13 @@ from igops.mimo.model.track import Track
 from igops.operators.kernels.lanes import LANES
 from igops.operators.kernels.rows import inner
 
-_RECENT = 20  # the same for the errors of past predictions
 # Modes are found again when a path has aged by this share, or by so many snapshots. Tuned on QuaDRiGa's moving users.
 _AGEING, _LONGEST_WAIT = 0.25, 8
+# The rest are plain choices.
 _ANTENNAS = 64  # beyond which paths wait longer, since the cost grows with the square
+_RECENT = 20  # soundings, over which the record of innovations fades
 _TRIAL = 6  # snapshots, which a new path has to prove itself
-_RATE_STEPS = 6e-4, 3e-4  # for a forecast's miss in phase, and for all paths' miss
+_RATE_STEPS = 6e-4, 3e-4  # of the Doppler rate, for a path's own phase error and for that of all paths
 
 
 def with_innovations(paths: Paths, gain: Array, noise: Array, mean: Array, variance: Array) -> Paths:
@@ -34,7 +35,7 @@ def with_innovations(paths: Paths, gain: Array, noise: Array, mean: Array, varia
 def with_gains(
     paths: Paths, history: History, kept: Array, gain: Array, sample: Array, noise: Array, loud: LoudNoise
 ) -> tuple[Paths, History, Array]:
-    """Return the ``kept`` paths that are alive after a snapshot, their memory, and their positions among these.
+    """Return the ``kept`` paths that are alive after a snapshot, their history, and their positions among these.
 
     The noise in ``gain`` is white, and that in ``sample`` is ``loud`` in some directions.
     """
@@ -58,10 +59,8 @@ def with_modes(paths: Paths, history: History, shape: tuple[int, ...], urgent: A
     chosen, modes, power, mode_age = np.argsort(-need), paths.modes.copy(), paths.power.copy(), paths.mode_age.copy()
     chosen = chosen[: -(-due // LANES) * LANES]
     for first in range(0, due, LANES):
-        batch = chosen[first : first + LANES]
-        renew_modes(
-            history.covariance, batch, array_axes(shape), paths.covariance_error, paths.total_precision, modes, power
-        )
+        batch, noise = chosen[first : first + LANES], (paths.covariance_error, paths.total_precision)
+        renew_modes(history.covariance, batch, array_axes(shape), *noise, modes, power)
     history.project(modes, chosen)
     mode_age[chosen] = 0
     return replace(paths, modes=modes, power=power, mode_age=mode_age)
@@ -100,11 +99,10 @@ def _innovations(
         outside, lead, size = float(inner(gain, p, gain, p).real), 0.0, noise[p]
         for m in range(count):
             value = inner(modes, p * count + m, gain, p)
-            excess_variance[p, m] += share * (
-                squared(value - mean[p, m]) - noise[p] - variance[p, m] - excess_variance[p, m]
-            )
+            excess = squared(value - mean[p, m]) - noise[p] - variance[p, m]
+            excess_variance[p, m] += share * (excess - excess_variance[p, m])
             outside, size = outside - squared(value), size + squared(value) + squared(mean[p, m])
-            lead += (mean[p, m].conjugate() * value).imag  # a wrong chirp makes forecasts lead or lag
+            lead += (mean[p, m].conjugate() * value).imag  # a wrong Doppler rate makes forecasts lead or lag
         white[p] += share * ((outside / (antennas - count) - noise[p] if antennas > count else 0.0) - white[p])
         doppler_rate[p] = doppler_rate[p] * (1 - 1 / FADING) + steps[0] * lead / size * (1 - spectrum[p, 0])
         all_lead, all_size = all_lead + lead, all_size + size
@@ -128,12 +126,8 @@ def _aged(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Take in one more gain. A path is alive if it has shown power, and has not lost it since."""
     paths, antennas = gain.shape
-    total_precision, energy, share, precision = (
-        np.empty(paths),
-        np.empty(paths),
-        np.empty(paths),
-        np.empty((paths, HISTORY)),
-    )
+    total_precision, energy, share = np.empty(paths), np.empty(paths), np.empty(paths)
+    precision = np.empty((paths, HISTORY))
     alive, count, chance = np.empty(paths, np.int64), 0, 2 * math.sqrt(_TRIAL * antennas)
     for p in range(paths):
         before = old_total[p] if old_total[p] < math.inf else age[p] / noise[p]
@@ -144,10 +138,8 @@ def _aged(
         energy[p] = old_energy[p] + share[p] * (heard - old_energy[p])
         for t in range(HISTORY):
             precision[p, t] = old_precision[p, t + 1] if t < HISTORY - 1 else 1 / noise[p]
-        lives = age[p] + 1 < _TRIAL
-        if not lives and max(energy[p] / math.sqrt(antennas), power[p, 0] / 4) > entry_error(
-            age[p] + 1, total_precision[p]
-        ):
+        lives, error = age[p] + 1 < _TRIAL, entry_error(age[p] + 1, total_precision[p])
+        if not lives and max(energy[p] / math.sqrt(antennas), power[p, 0] / 4) > error:
             seen, total = inner(gain, p, gain, p).real / noise[p] - antennas, 1 / noise[p]
             for t in range(HISTORY - _TRIAL + 1, HISTORY):
                 seen += old_precision[p, t] * inner(past, p * HISTORY + t, past, p * HISTORY + t).real - antennas

@@ -8,7 +8,8 @@ from igops.arrays import Array, squared_magnitude
 from igops.mimo.model.doppler import BINS
 from igops.mimo.model.track import Track
 
-_LEAST_STEPS = 4
+# Plain choices, not tuned.
+_LEAST_STEPS = 4  # from one sounding to the next, before a verdict
 _RANDOM, _STEADY = 1.5, 1.15  # how much better a phase for each snapshot must fit, to take it up and to keep it
 
 
@@ -36,15 +37,13 @@ def with_phase_rule(track: Track) -> Track:
         return _centred(track, (steps * track.phases[1:].conj() * track.phases[:-1])[:, even], usual)
     phases = np.cumprod(np.r_[1, common]) if random_phase else np.ones(len(track.times), complex)
     flat = np.full_like(paths.spectrum, 1 / BINS)
-    paths = replace(
-        paths, spectrum=flat, doppler_rate=0 * paths.doppler_rate, excess_variance=0 * paths.excess_variance
-    )
+    paths = replace(paths, spectrum=flat, doppler_rate=np.zeros(len(paths)), excess_variance=0 * paths.power)
     residual = replace(track.residual, mean=0 * track.residual.mean, depth=0 * track.residual.depth)
     return _with_phases(replace(track, paths=paths, residual=residual, random_phase=random_phase), phases)
 
 
 def _centred(track: Track, steps: Array, gap: float) -> Track:
-    """Take out the Doppler shift that (path, step) products share, which an erratic phase leaves undetermined."""
+    """Take out the Doppler shift that (path, step) products share, which a random phase leaves undetermined."""
     if abs(steps.sum()) < 0.5 * np.abs(steps).sum():
         return track
     paths, rate = track.paths, np.angle(steps.sum()) / gap
@@ -54,6 +53,5 @@ def _centred(track: Track, steps: Array, gap: float) -> Track:
 
 def _with_phases(track: Track, phases: Array) -> Track:
     history, turn = track.history, (track.phases / phases).astype(np.complex64)[:, None]
-    return replace(
-        track, history=replace(history, gains=history.gains * turn, values=history.values * turn), phases=phases
-    )
+    history = replace(history, gains=history.gains * turn, values=history.values * turn)
+    return replace(track, history=history, phases=phases)

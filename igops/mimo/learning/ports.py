@@ -8,7 +8,7 @@ import numpy as np
 from igops.mimo.model.layout import Group
 from igops.mimo.model.track import Track
 
-_SAME = 0.15  # resolutions, within which two ports' paths are one
+_SAME = 0.15  # resolutions, within which two ports' paths are one: a plain choice
 
 
 def share_covariances(tracks: dict[int, Track], groups: list[Group]) -> None:

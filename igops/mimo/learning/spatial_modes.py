@@ -15,8 +15,9 @@ from igops.compiling import compiled, helper
 from igops.operators.kernels.lanes import LANES, add_product, conjugate, load, store, times, zero
 from igops.operators.kernels.small_matrices import along_axis, diagonalise, orthonormalise, put, row_products, taken
 
+# Plain choices, not tuned.
 _SURE = 2.5  # standard deviations of the noise, which a power must pass to be believed
-_CAUTION = 2.0
+_CAUTION = 2.0  # times the noise of a mean over the soundings, at which a direction's weight is a half
 _LONGEST = 16  # antennas along an axis. A plane wave on a longer one is a product of waves on two shorter ones.
 
 

@@ -67,15 +67,15 @@ def advance(old: State, values: Array, power: Array, sent: Array, time: float, o
             noise, tones = old.noise.get((band, group.key)), band.tones[group.tones]
             usual = np.partition(power[tones], len(tones) // 2)[len(tones) // 2] * scale**2
             thorough = (old.snapshots + place) % _THOROUGH == 0
-            hearing = WhitenedObservation(group, on_tones(values, tones, scale), float(usual), noise, thorough)
+            observed = WhitenedObservation(group, on_tones(values, tones, scale), float(usual), noise, thorough)
             tracks = [_track(old.users[user], band, elapsed, old.interval) for user in group.users]
-            pending[place].set_result(GroupUpdate(hearing, tracks, noise is None, Setting(band, elapsed, options)))
+            pending[place].set_result(GroupUpdate(observed, tracks, noise is None, Setting(band, elapsed, options)))
         except BaseException as error:  # no thread may wait for it in vain
             pending[place].set_exception(error)
             raise
 
     def finish(place: int, member: int, user: int) -> None:
-        band, (track, delay, gains) = groups[place][0], pending[place].result().outcome(member)
+        band, (track, delay, gains) = groups[place][0], pending[place].result().finish(member)
         users[user] = _with_track(users[user], band, track, elapsed, old.interval)
         predicted[user] = predict_user(users[user], elapsed, unit, out[user], but=band)
         band.write(delay, gains, unit, out[user])

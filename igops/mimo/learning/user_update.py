@@ -23,16 +23,17 @@ from igops.mimo.receiver.gains import GainFit
 from igops.mimo.receiver.timing import TimingSearch
 
 _FALSE_OUTLIER = 1e-4  # the chance that a path which keeps to its prior is taken to have left it
-_FORESEEN = 5  # times its variance, which a forecast's power must be to say anything of single antennas
-_MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitude
-_KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that their scale cannot drift
 # Resolutions in a period, by which a delay may move to fit a cluster better. Tuned on the paper's pilots, where it
 # gains 0.6 dB over none, and 0.015 to 0.05 do as well.
 _REFIT = 0.02
-_RECENT = 16
-_LOOSE = 3  # snapshots, in which a new path has no past to keep to
-_PHASE_TEST = 8  # snapshots between tests of a phase that has long run on, while no forecast fails
-_TIMING_MODES = 16  # the strongest, which are matched. A cap on the work.
+_LOOSE = 3  # soundings, in which a new path has no past to keep to. On the paper's pilots, 10 costs 0.9 dB.
+# The rest are plain choices. The last two only cap the work.
+_PREDICTABLE = 5  # times its variance, which a forecast's power must be to say anything of single antennas
+_MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitude
+_KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that their scale cannot drift
+_RECENT = 16  # soundings, over which the variances of timing and gain fade
+_PHASE_TEST = 8  # soundings between tests of a phase that has long run on, while no forecast fails
+_TIMING_MODES = 16  # the strongest, which are matched
 
 
 class UpdatedUser(NamedTuple):
@@ -113,9 +114,9 @@ class UserUpdate:
         paths, unknown = self.paths, self._phase is None
         if self._track.random_phase:
             spread, past = self._variance + (self._white + noise)[:, None], self._track.history.values[:, -1]
-            foreseen = self._mean.copy()
-            foreseen[: len(past)] += 0.05 * past
-            phase = complex(np.exp(1j * np.angle(np.vdot(foreseen, in_modes(paths.modes, gain) / spread))))
+            predicted = self._mean.copy()
+            predicted[: len(past)] += 0.05 * past
+            phase = complex(np.exp(1j * np.angle(np.vdot(predicted, in_modes(paths.modes, gain) / spread))))
             mean, self._phase = from_modes(paths.modes, self._mean, phase), phase
             self._revise_antenna_gains(gain, mean, noise)
             gain = (gain - (self._antenna_gains - 1) * mean).astype(np.complex64)
@@ -128,18 +129,16 @@ class UserUpdate:
         spread = (self._variance.astype(np.float32)[:, None] @ shares)[:, 0] + (self._white + noise)[:, None]
         fit = GainFit.of(gain.T, mean.T, 1 / spread.T)
         self._gain_variance = (squared_magnitude(fit.gain - 1) * fit.precision - 1.5) / (fit.precision + 10)
-        self._gain_variance *= squared_magnitude(mean).sum() > _FORESEEN * self._variance.sum()
-        antenna_gains = fit.posterior(prior)
-        self._antenna_gains = np.abs(antenna_gains).clip(1 / _MOST_FACTOR, _MOST_FACTOR) * np.exp(
-            1j * np.angle(antenna_gains)
-        )
+        self._gain_variance *= squared_magnitude(mean).sum() > _PREDICTABLE * self._variance.sum()
+        gains = fit.posterior(prior)
+        self._antenna_gains = np.abs(gains).clip(1 / _MOST_FACTOR, _MOST_FACTOR) * np.exp(1j * np.angle(gains))
 
     def unexpected_share(self, energy: float) -> float:
         """Return the share of the estimated gains' squared norm that is in no direction that was known."""
-        unforeseen = len(self._antenna_gains) * (self._white.sum() - self._track.white.sum())
-        if unforeseen <= 0 or self._track.paths.age.max(initial=0) <= 2:
+        unexpected = len(self._antenna_gains) * (self._white.sum() - self._track.white.sum())
+        if unexpected <= 0 or self._track.paths.age.max(initial=0) <= 2:
             return 0.0
-        return float(unforeseen / max(energy, 1e-300))
+        return float(unexpected / max(energy, 1e-300))
 
     def revise_delays(self, step: Array, information: Array) -> bool:
         """Take a step of an iterated Kalman filter, in each delay and in their shared timing. Say if it is large."""
@@ -149,15 +148,14 @@ class UserUpdate:
         self._information = information
         return bool(large)
 
-    def look(self, residual: Profile, level: float) -> float:
+    def search(self, residual: Profile, level: float) -> float:
         """Take in a residual with white noise. Return its highest power at a delay, where the noise gives 1."""
-        self._search = PathSearch(
-            self._track.residual, self._group, self._member, self._window, self._shift, residual, level
-        )
+        place = self._group, self._member, self._window, self._shift
+        self._search = PathSearch(self._track.residual, *place, residual, level)
         return float(self._search.highest)
 
     def add_paths(self, least: float) -> bool:
-        """Add paths where the last ``look`` has power above chance and ``least``. Say if one is strong."""
+        """Add paths where the last ``search`` has power above chance and ``least``. Say if one is strong."""
         delay, power = self._search.peaks(self.delay, least, lasting=not self._sought)
         self._sought = True
         if len(delay):
@@ -172,8 +170,8 @@ class UserUpdate:
             for known in (self._mean, self._own, self._variance, self._move, self._information, self._outlier)
         )
 
-    def unmodelled_error(self, noise: Array, foreseen: float) -> float:
-        """Return the squared error that the prior leaves out, where it has ``foreseen`` so much.
+    def unmodelled_error(self, noise: Array, predicted: float) -> float:
+        """Return the squared error that the prior leaves out, where it has ``predicted`` so much.
 
         The prior believes only what is beyond chance, so the record of each path's errors is one measure. It misses
         what lies between close paths. Stein's unbiased estimate, from the residual, is the other.
@@ -184,53 +182,47 @@ class UserUpdate:
         outside = (antennas - modes) * (paths.white - self._white) * (noise / (self._white + noise)) ** 2
         known = (paths.age > 2) & ~self._outlier
         recorded = max(float(np.sum((inside.sum(axis=1) + outside)[known])), 0) + noise.sum() / 2 + self._missing
-        return float(max(recorded, self._search.beside(self.delay) + foreseen))
+        return float(max(recorded, self._search.beside(self.delay) + predicted))
 
-    def outcome(self, found: Array, gain: Array, sample: Array, noise: Array, loud: LoudNoise) -> UpdatedUser:
+    def finish(self, found: Array, gain: Array, sample: Array, noise: Array, loud: LoudNoise) -> UpdatedUser:
         """Return the user after this snapshot, in which its gains were ``found``. The rest is for ``with_gains``."""
         old, phase, delay = self._track, self._phase or 1 + 0j, self.delay
         if old.random_phase:
-            antenna_gains = self._antenna_gains ** (1 - _KEPT_FACTOR)
-            gain, sample = (
-                (gain / (phase * antenna_gains)).astype(np.complex64),
-                (sample / antenna_gains).astype(np.complex64),
-            )
+            factors = self._antenna_gains ** (1 - _KEPT_FACTOR)
+            gain, sample = (gain / (phase * factors)).astype(np.complex64), (sample / factors).astype(np.complex64)
         paths, fresh = with_innovations(self.paths, gain, noise, self._mean, self._own), self.paths.age == 0
         delay_variance = paths.delay_variance / (1 + self._information * paths.delay_variance)
         white = np.where(fresh, self._white / 2, paths.white)
         kept = distinct(delay, paths.energy, *self._window, self._resolution)
         paths = replace(paths, delay=delay, delay_variance=delay_variance, white=white)
         paths, history, source = with_gains(paths, old.history, kept, gain, sample, noise, loud)
-        residual, steady_delay, steady_gains, self._missing = self._search.settle(
-            self._antenna_gains * phase, delay[fresh]
-        )
+        residual, static_delay, static, self._missing = self._search.settle(self._antenna_gains * phase, delay[fresh])
         share, angle = 1 / min(_RECENT, max(old.soundings, 1)), math.pi * self._shift / self._resolution
-        timing_variance = old.timing_variance + share * (
-            min(self._step_variance, 4 * old.timing_variance + self._resolution**2) - old.timing_variance
+        # One outlier may raise a variance only so far.
+        timing = min(self._step_variance, 4 * old.timing_variance + self._resolution**2)
+        gains = np.minimum(self._gain_variance, 4 * old.gain_variance + 0.1)
+        track = replace(
+            old,
+            paths=with_modes(paths, history, self._group.uplink.array.shape, self._outlier[source]),
+            history=history,
+            times=np.concatenate([old.times[1:], [self._time]]),
+            phases=np.concatenate([old.phases[1:], [phase]]),
+            residual=residual,
+            gain_variance=(old.gain_variance + share * (gains - old.gain_variance)).clip(0, 1),
+            missing=self._missing,
+            soundings=old.soundings + 1,
+            timing_variance=max(old.timing_variance + share * (timing - old.timing_variance), 0.0),
+            coherence=old.coherence + share * ((math.sin(angle) / angle if angle else 1) - old.coherence),
         )
-        antenna_gains = old.gain_variance + share * (
-            np.minimum(self._gain_variance, 4 * old.gain_variance + 0.1) - old.gain_variance
-        )
-        track = Track(
-            with_modes(paths, history, self._group.uplink.array.shape, self._outlier[source]),
-            history,
-            np.concatenate([old.times[1:], [self._time]]),
-            np.concatenate([old.phases[1:], [phase]]),
-            residual,
-            np.minimum(np.maximum(antenna_gains, 0), 1),
-            old.period,
-            old.start,
-            self._missing,
-            old.soundings + 1,
-            max(timing_variance, 0.0),
-            old.coherence + share * ((math.sin(angle) / angle if angle else 1) - old.coherence),
-            old.window_start,
-            old.random_phase,
-        )
-        doubted = old.random_phase or old.soundings < HISTORY // 2 or (self._outlier & (self.paths.age >= _LOOSE)).any()
-        if doubted or (old.soundings + self._member) % _PHASE_TEST == 0:
+        failed = (self._outlier & (self.paths.age >= _LOOSE)).any()
+        if (
+            failed
+            or old.random_phase
+            or old.soundings < HISTORY // 2
+            or (old.soundings + self._member) % _PHASE_TEST == 0
+        ):
             track = with_phase_rule(track)
-        return UpdatedUser(track, np.concatenate([delay, steady_delay]), np.concatenate([found, steady_gains]))
+        return UpdatedUser(track, np.concatenate([delay, static_delay]), np.concatenate([found, static]))
 
 
 @cache

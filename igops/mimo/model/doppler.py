@@ -12,12 +12,13 @@ from igops.operators.kernels.gridding import unit_phase
 from igops.operators.kernels.lanes import LANES, add_times, conjugate, inverse_root, load, store, times, zero
 from igops.operators.kernels.small_matrices import products, put, taken
 
-BINS = 128
+_RIDGE = 1e-5  # of a mode's power: the least noise, which single precision can factor
+_TICK = 1e-4  # periods, to which lags are rounded: a phase error under −70 dB
+BINS = 128  # four to a resolution of the 32 past gains
+# Plain choices, not tuned.
 _FLOOR = 1e-4  # of the spectrum, spread evenly, from which a new line can grow
 _BLUR = 0.1  # the share that each bin gives each neighbour in a snapshot, so that lines can drift
 _STILL = 1e-3  # the same for the first bin, which is a line: what stands still
-_RIDGE = 1e-5  # of a mode's power: the least noise, which single precision can factor
-_TICK = 1e-4  # snapshot intervals
 _TELLING = 0.1  # of a path's strongest mode's say in the spectrum, under which a mode has none
 
 
@@ -25,8 +26,8 @@ _TELLING = 0.1  # of a path's strongest mode's say in the spectrum, under which 
 class DopplerPredictor:
     """Gaussian-process regression of (path, time, mode) values, of (path, mode) power and (path, time) precision.
 
-    Times are in snapshot intervals, and a precision of zero marks a value that is missing. The (path, bin) spectrum is
-    that of the last time, and slides by the (path,) ``doppler_rate`` in cycles per interval squared, as when a user
+    Times are in sounding periods, and a precision of zero marks a value that is missing. The (path, bin) spectrum is
+    that of the last time, and slides by the (path,) ``doppler_rate`` in cycles per period squared, as when a user
     passes a scatterer.
     """
 
@@ -47,11 +48,10 @@ class DopplerPredictor:
         correlation = (self.spectrum @ flat).view(np.complex64)
         arrays = self.doppler_rate, lags, self.values, self.precision, self.power
         mean, variance, sums = _regress(correlation, place, len(lines) // 2, *arrays, learn)
-        return (
-            mean,
-            variance,
-            _likelier(self.spectrum, sums, lines, self.doppler_rate, lags[-1]) if learn else self.spectrum,
-        )
+        if not learn:
+            return mean, variance, self.spectrum
+        slide = self.doppler_rate * (lags[-1] * BINS)
+        return mean, variance, _moved_on(self.spectrum, sums.view(np.float32) @ lines, slide)
 
 
 @lru_cache(8)
@@ -173,10 +173,6 @@ def _lag_sums(lower: Array, place: Array, distinct: int, inverse: Array, weights
             lag, entry = place[i, j], products(inverse, _column(j, size) + i, inverse, _column(i, size) + i, size - i)
             store(found, lag, add_times(load(found, lag), weight, conjugate(load(weights, j))))
             store(found, distinct + lag, load(found, distinct + lag) + entry)
-
-
-def _likelier(spectrum: Array, sums: Array, lines: Array, doppler_rate: Array, gap: float) -> Array:
-    return np.asarray(_moved_on(spectrum, sums.view(np.float32) @ lines, doppler_rate * (gap * BINS)))
 
 
 @compiled

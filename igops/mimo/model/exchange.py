@@ -13,9 +13,10 @@ from igops.mimo.model.track import Track
 from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
 
+_SPREAD = 0.1  # resolutions, by which a path is taken to move about; tuned on moving QuaDRiGa users and still ones
+# Plain choices, not tuned.
 _ONE_PATH = 0.15  # resolutions, within which columns are one path
 _DELAY_ERROR = 0.05  # resolutions, by which a learned delay may be off
-_SPREAD = 0.1  # resolutions, by which a path is taken to move about; tuned on moving QuaDRiGa users and still ones
 _SLOPE = 0.01  # of the noise, which a mode's slope must pass to have columns
 _FAINT = 1e-5  # of a user's power
 
@@ -36,7 +37,7 @@ def state_prior(state: State) -> Prior:
 def as_prior(uplink: Uplink, tracks: list[Track], unit: float, drift: list[Array] | None = None) -> Prior:
     """Return a column for each mode that stands out of the noise. The tracks' gains are in multiples of ``unit``.
 
-    A strong mode has two more beside it, which hold its slope in delay, as far as the delay is in doubt or has each
+    A strong mode has two more beside it, which hold its slope in delay, as far as the delay is uncertain or has each
     user's (path,) ``drift`` in taps.
     """
     parts, antennas, resolution = [], uplink.antennas, Band.of(uplink).resolution
@@ -79,9 +80,8 @@ def as_tracks(prior: Prior, unit: float, period: float) -> list[Track]:
             modes=np.ascontiguousarray(axes[:, :, ::-1][:, :, :count].mT),
             power=np.maximum(strength[:, ::-1][:, :count], 0).astype(float, order="C"),
         )
-        history = History.of(
-            packed(covariances), np.zeros((len(paths), HISTORY, uplink.antennas), np.complex64), paths.modes
-        )
+        no_past = np.zeros((len(paths), HISTORY, uplink.antennas), np.complex64)
+        history = History.of(packed(covariances), no_past, paths.modes)
         tracks.append(replace(Track.empty(uplink, period), paths=paths, history=history))
     return tracks
 

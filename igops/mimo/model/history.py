@@ -8,7 +8,7 @@ from igops.arrays import Array
 from igops.compiling import compiled
 from igops.operators.kernels.rows import inner
 
-HISTORY = 32  # snapshots that a prediction draws on
+HISTORY = 32  # soundings that a prediction draws on: a plain choice, whose cost grows with its cube
 
 
 def packed(hermitian: Array) -> Array:
@@ -26,7 +26,7 @@ class History:
 
     @classmethod
     def of(cls, covariance: Array, gains: Array, modes: Array) -> "History":
-        """Return the memory of packed covariances, and of gains that have these (path, mode, antenna) modes."""
+        """Return the history of packed covariances, and of gains that have these (path, mode, antenna) modes."""
         values = np.empty((*gains.shape[:2], modes.shape[1]), np.complex64)
         history = cls(np.ascontiguousarray(covariance, np.float32), np.ascontiguousarray(gains), values)
         history.project(modes, np.arange(len(modes)))

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from igops.arrays import Array
-from igops.compiling import brief
 from igops.mimo.model.steering import Steering
 from igops.mimo.system.delays import Aliases, Band, separate_groups
 from igops.mimo.system.uplink import Uplink
 
-STEPS = 2  # of the grid on which paths are sought, to a tap
+STEPS = 2  # of the grid on which paths are sought, to a tap: four to a resolution by default
+# Plain choices. The first sets the size of the residual profile in the tracker file.
 _LONGEST = 1.5  # cyclic prefixes, in a window
-_LEAST_EARLY = 0.08  # of a window, before zero
+_LEAST_EARLY = 0.08  # of a window, before zero, until paths show where it starts
 
 
 def delay_grid(uplink: Uplink) -> range:
@@ -51,11 +51,8 @@ class Group:
     def neighbours(self) -> list[tuple[int, int, float]]:
         """Each member whose window ends where that of another with pilots as strong begins, that one, and the lag."""
         pairs, energy = ((own, *self.aliases.following(own)) for own in range(len(self.users))), self.waves.energy
-        return [
-            (a, b, lag)
-            for a, b, lag in pairs
-            if a != b and not self.ends_freely(a) and np.isclose(energy[a], energy[b])
-        ]
+        touching = (pair for pair in pairs if pair[0] != pair[1] and not self.ends_freely(pair[0]))
+        return [(own, after, lag) for own, after, lag in touching if np.isclose(energy[own], energy[after])]
 
     @cached_property
     def confused(self) -> list[int]:
@@ -87,10 +84,3 @@ def find_groups(uplink: Uplink, pilots: Array) -> list[Group]:
         windows = np.column_stack([np.full(len(users), -early), length - early])
         groups.append(Group(uplink, users, tones, own, windows, aliases, Steering.of(uplink, tones, own, aliases)))
     return groups
-
-
-@brief
-def vertex(values: Array, peak: int) -> float:
-    """Return where a parabola through a peak and its neighbours has its top, in steps from the peak."""
-    before, at, after = values[max(peak - 1, 0)], values[peak], values[min(peak + 1, len(values) - 1)]
-    return min(max((before - after) / (2 * min(before - 2 * at + after, -1e-300)), -0.5), 0.5)

@@ -1,4 +1,4 @@
-"""What is known of one user's paths, and how it is carried from one snapshot to the next."""
+"""What is known of one user's paths."""
 
 import math
 from dataclasses import dataclass
@@ -12,32 +12,29 @@ from igops.mimo.model.doppler import BINS, DopplerPredictor
 from igops.mimo.model.history import HISTORY, History
 from igops.operators.kernels.rows import add_row, inner
 
-MOST_MODES = 12
-FADING = 100  # snapshots, over which a covariance fades
-_SIGNIFICANT = (
-    3  # standard deviations of the noise, by which a mode's power is lowered, since it was picked for being high
-)
+# Plain choices, not tuned.
+MOST_MODES = 12  # of a path
+FADING = 100  # soundings, over which a covariance fades
+_SIGNIFICANT = 3  # standard deviations of the noise, taken off a mode's power since it was picked for being high
 
 
 @dataclass(frozen=True, eq=False)
 class Paths:
     """A channel as Σ gain ⊗ delay. A gain is a few modes with a Doppler spectrum, plus a rest that is white.
 
-    Every field has the path as its first axis. Delays are in taps, and times in snapshot intervals.
+    Every field has the path as its first axis. Delays are in taps, and times in sounding periods.
     """
 
     delay: Array
-    delay_variance: Array  # the variance of the delay
+    delay_variance: Array
     age: Array  # snapshots seen
     mode_age: Array  # those since the modes were found
     energy: Array  # the mean squared norm of the gain
-    total_precision: (
-        Array  # the faded sum of the precisions of the gains in the covariance; infinite if from statistics
-    )
+    total_precision: Array  # the faded sum of that of the gains in the covariance; infinite if from statistics
     modes: Array  # (path, mode, antenna), orthonormal
     power: Array  # (path, mode)
     spectrum: Array  # (path, bin), which sums to 1
-    doppler_rate: Array  # by which the spectrum slides, in cycles per interval squared
+    doppler_rate: Array  # by which the spectrum slides, in cycles per period squared
     precision: Array  # (path, time), of an entry of the past gains, and zero before the path was found
     noise: Array  # the variance of an entry of the last gain
     excess_variance: Array  # (path, mode): the variance that predictions have had beyond their own
@@ -91,10 +88,7 @@ class Paths:
 def _blank(antennas: int) -> Paths:
     modes = min(MOST_MODES, antennas)
     start = np.linalg.qr(gaussian(np.random.default_rng(0), (antennas, modes)))[0].T.astype(np.complex64, order="C")
-    numbers = {
-        name: np.zeros(1)
-        for name in ("delay", "delay_variance", "energy", "total_precision", "doppler_rate", "noise", "white")
-    }
+    numbers = ("delay", "delay_variance", "energy", "total_precision", "doppler_rate", "noise", "white")
     return Paths(
         age=np.zeros(1, int),
         mode_age=np.zeros(1, int),
@@ -103,7 +97,7 @@ def _blank(antennas: int) -> Paths:
         spectrum=np.full((1, BINS), 1 / BINS, np.float32),
         precision=np.zeros((1, HISTORY)),
         excess_variance=np.zeros((1, modes)),
-        **numbers,
+        **{name: np.zeros(1) for name in numbers},
     )
 
 

@@ -1,4 +1,4 @@
-"""A user's channel at a later time, shrunk toward zero by whatever cannot be foreseen."""
+"""A user's channel at a later time, shrunk toward zero by whatever cannot be predicted."""
 
 from typing import NamedTuple
 
@@ -11,9 +11,9 @@ from igops.mimo.model.state import LAGS, State, User
 from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
 
-_FAST = 0.25  # cycles in a snapshot interval. A user with power beyond this may have paths beyond the Nyquist rate.
-_SOME = 0.05
-_SOUND, _WORTHLESS = 0.25, 0.3  # an alias factor this close to 1, or to 0, is taken for that; plain choices
+# Plain choices, not tuned.
+_FAST, _SOME = 0.25, 0.05  # with this share of its power beyond so many cycles in a period, a user may be aliased
+_SOUND, _WORTHLESS = 0.25, 0.3  # an alias factor this close to 1, or to 0, is taken for that
 
 
 class Prediction(NamedTuple):

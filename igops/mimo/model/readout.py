@@ -10,7 +10,7 @@ from igops.errors import InputError
 from igops.mimo.model.steering import Steering
 from igops.mimo.system.uplink import Uplink
 
-_PIECES = range(400, 1100)  # tones
+_PIECES = range(400, 1100)  # tones in a piece: a choice for speed, which changes no result
 
 
 def chosen_tones(uplink: Uplink, tones: Any) -> Array:

@@ -103,7 +103,7 @@ def state_to_arrays(state: State) -> dict[str, Array]:
     rows["track_user"], rows["track_band"] = [row[0] for row in tracks], [row[1] for row in tracks]
     rows["track_paths"] = [len(track.paths) for *_, track in tracks]
     rows["residual_mean"] = [out_of_lanes(track.residual.mean, system.antennas).T for *_, track in tracks]
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, entry in ENTRIES.items():
         values = rows[name]
         if entry.field:

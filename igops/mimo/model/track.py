@@ -14,6 +14,7 @@ from igops.mimo.model.paths import Paths
 from igops.mimo.model.residual_profile import ResidualProfile
 from igops.mimo.system.uplink import Uplink
 
+# Plain choices. On the paper's pilots, a _SIGNIFICANT of 4 costs 0.2 dB.
 _LEAST_VARIANCE = 0.1  # of a forecast's own, whatever its record
 _SIGNIFICANT = 1.5  # standard deviations of chance, which a record of errors must pass to count
 _RECORD = 40  # snapshots, whose plain mean is as noisy as that record
@@ -37,11 +38,11 @@ class Track:
     times: Array  # (time,), of the paths' gains, in periods after ``start``
     phases: Array  # (time,): the factors that were taken out of those
     residual: ResidualProfile
-    gain_variance: Array  # (antenna,): the variance of its own factor in a snapshot, where the user's phase is erratic
+    gain_variance: Array  # (antenna,): the variance of its own factor in a snapshot, where the user's phase is random
     period: float  # the usual seconds between soundings
     start: float = 0.0  # in seconds after the tracker's first snapshot
     missing: float = 0.0  # the squared norm of the gains of paths that have not been found
-    soundings: int = 0  # snapshots
+    soundings: int = 0
     timing_variance: float = 0.0  # the variance of a step in timing
     coherence: float = 1.0  # what such steps, and those of the phase, leave of a prediction
     window_start: float = 0.0  # the delay before which paths are another user's, or zero until that is known
@@ -92,11 +93,8 @@ class Track:
     @property
     def settled(self) -> bool:
         """Whether nearly all the power is in the modes of paths that have long been known."""
-        paths = self.paths
-        known = paths.power[paths.age > HISTORY // 2].sum()
-        return bool(
-            known > 30 * (paths.power[paths.age <= HISTORY // 2].sum() + self.white.sum() * paths.modes.shape[2])
-        )
+        power, old = self.paths.power, self.paths.age > HISTORY // 2
+        return bool(power[old].sum() > 30 * (power[~old].sum() + self.white.sum() * len(self.gain_variance)))
 
     @cached_property
     def _chance(self) -> Array:

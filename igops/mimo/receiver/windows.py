@@ -5,7 +5,7 @@ import numpy as np
 from igops.arrays import Array
 from igops.mimo.system.delays import Aliases
 
-_SHARP = 0.15  # of the power at a profile's onset, under which the taps before it are no rising edge
+_SHARP = 0.15  # of the power at a profile's onset, under which the taps before it are no rising edge: a plain choice
 
 
 def window_starts(
