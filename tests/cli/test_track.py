@@ -107,9 +107,7 @@ def test_recordings_on_workers_give_the_results_of_one_process(igops, drive):
     together = track_recordings(["rx.npz", "other.npz"], "together", uplink=UPLINK, snapshot_interval=5e-3)
     for path, truth in zip(together, (drive[0], drive[0][::-1]), strict=True):
         with np.load(path) as here, np.load(f"apart/{path.name}") as there:
-            # A kernel from the cache may round otherwise than a fresh one, and later a marginal path turns on that.
-            assert nmse_db(here["channels"][:2], there["channels"][:2]) < -60
-            assert nmse_db(here["channels"], truth) == pytest.approx(nmse_db(there["channels"], truth), abs=1)
+            np.testing.assert_array_equal(here["channels"], there["channels"])
             assert nmse_db(here["channels"], truth) < -20
 
 
