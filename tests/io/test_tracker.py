@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -5,6 +6,8 @@ import pytest
 
 import igops
 from igops.io import load_statistics, load_tracker, save_tracker
+from igops.io.writers import write_arrays
+from igops.mimo.model.schema import ENTRIES
 from tests.mimo.road import INTERVAL, Road
 
 FIXTURE = Path(__file__).parent / "fixtures" / "version-1-tracker.npz"
@@ -30,11 +33,41 @@ def test_a_loaded_tracker_goes_on_as_the_saved_one(tmp_path, suffix, count):
     assert igops.nmse_db(loaded.step(road.received[count]).channels, tracker.step(road.received[count]).channels) < -60
 
 
-def test_a_version_1_file_still_predicts():
-    road, tracker = small_road(), load_tracker(FIXTURE)
+@pytest.mark.parametrize("name", ["version-1-tracker", "version-2-tracker-whole", "version-3-tracker"])
+def test_a_file_of_each_version_still_predicts_and_goes_on(name):
+    road, tracker = small_road(), load_tracker(FIXTURE.with_stem(name))
     assert tracker.snapshots == 8
     assert road.errors(tracker.predict(INTERVAL), 8).max() < 0.05
     assert road.errors(tracker.step(road.received[8]).channels, 8).max() < 0.02
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5", None])
+@pytest.mark.parametrize("name", ["version-2-tracker", "version-2-tracker-whole"])
+def test_version_2_predicts_what_its_release_did(tmp_path, name, suffix):
+    with np.load(FIXTURE.with_stem(name)) as stored, np.load(FIXTURE.with_stem("version-2-predictions")) as released:
+        arrays, predicted, expected = dict(stored), released[name], released[f"{name}-error"]
+    if suffix:
+        write_arrays(tmp_path / f"state{suffix}", list(arrays.items()))
+        tracker = load_tracker(tmp_path / f"state{suffix}")
+    else:  # as its to_arrays gave them
+        tracker = igops.Tracker.from_arrays({key: own for key, own in arrays.items() if key != "tracker_version"})
+    assert igops.nmse_db(tracker.predict(INTERVAL)[..., ::8], predicted) < -60
+    np.testing.assert_allclose(tracker.prediction_error(INTERVAL), expected, rtol=1e-2)
+
+
+def test_the_manual_lists_every_entry_with_its_axes():
+    manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text()
+    rows = re.findall(r"^\| `(\w+)` \| ([\w, ]*?) ?\|", manual.split("## The tracker file")[1].split("\n## ")[0], re.M)
+    assert dict(rows) == {name: ", ".join(entry.axes.split()) for name, entry in ENTRIES.items()}
+
+
+@pytest.mark.parametrize("spoil", [lambda values: values.ravel()[1:], lambda values: values * np.nan])
+def test_any_damaged_entry_is_refused(spoil):
+    with np.load(FIXTURE.with_stem("version-3-tracker")) as stored:
+        arrays = dict(stored)
+    for name in ENTRIES:
+        with pytest.raises(igops.InputError, match="no valid"):
+            igops.Tracker.from_arrays(arrays | {name: spoil(arrays[name])})
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import pytest
 import igops
 from igops.arrays import gaussian
 from igops.io import load_tracker, save_tracker
+from igops.mimo.system.hops import covered_band
 
 HOPS = igops.Sounding([igops.SrsResource(c_srs=24, b_srs=2, periodicity=10)], 1152)
 
@@ -87,3 +88,16 @@ def test_compact_results_and_a_reused_array():
         assert igops.nmse_db(out, whole.step(y).channels[..., [200, 7, 8]]) < -60
     with pytest.raises(igops.InputError, match="out must be"):
         whole.step(y, out=out)
+
+
+def test_a_sounding_covers_its_hop_with_the_gaps_of_its_comb_or_else_the_whole_band():
+    uplink, band = igops.Uplink((1, 2), pilots=np.ones((1, 96))), np.arange(96)
+    np.testing.assert_array_equal(covered_band(uplink, np.arange(25, 48, 4), band), np.arange(24, 48))
+    np.testing.assert_array_equal(covered_band(uplink, np.arange(1, 72, 4), band), band)
+    np.testing.assert_array_equal(covered_band(uplink, np.arange(25, 48, 4), np.arange(24, 48)), band)
+
+
+def test_users_with_hops_of_different_sizes_are_tracked_side_by_side():
+    resources = [igops.SrsResource(c_srs=13, b_srs=size, comb_offset=size, periodicity=10) for size in (0, 1)]
+    uplink, snapshots = drive(igops.Sounding(resources, 576), (3, -6), 40)
+    assert follow(igops.Tracker(uplink, snapshot_interval=5e-3), snapshots)[0] < -22

@@ -1,5 +1,7 @@
 """The tracker beside a delay window that is told the noise, on channels whose truth the tests hold."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -150,6 +152,60 @@ def test_paths_after_the_cyclic_prefix_are_followed_and_reported_once():
     run = road.track()
     assert ["user 1 reach the end" in message for message in run.messages] == [True]
     assert run.late(last=4) < -25
+
+
+def on_the_papers_pilots(seed):
+    """Return each user's settled error in dB, and the messages. Six users' delay windows follow each other."""
+    uplink = igops.Uplink((4, 4), users=6, subcarriers=120)
+    channels = igops.moving_channels((4, 4), 6, 60, speed=1, seed=seed).response(uplink, clip=True)
+    tracker = igops.Tracker(uplink, snapshot_interval=INTERVAL)
+    with warnings.catch_warnings(record=True, action="always", category=igops.IgopsWarning) as caught:
+        found = np.array([tracker.step(y).channels for y in uplink.receive(channels, 0.1, seed=seed)])
+    errors = np.sum(np.abs(found - channels)[30:] ** 2, (0, 2, 3)) / np.sum(np.abs(channels[30:]) ** 2, (0, 2, 3))
+    return decibels(errors), [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize("seed", [0, 14, 17])
+def test_paths_stay_with_their_user_where_delay_windows_touch(seed):
+    # Least squares on a window of 17 taps gives 0.1 · 8.5 / 120, or −21.5 dB, if no path leaks out of it.
+    errors = on_the_papers_pilots(seed)[0]
+    assert errors.mean() < -23
+    assert errors.max() < -17
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_users_are_named_only_if_a_path_lies_where_their_windows_meet(late):
+    road = Road(users=4, snapshots=14)
+    road.pilots = igops.Uplink((4, 4), 4, subcarriers=road.tones).pilots
+    if late:  # the next user's window begins a cyclic prefix on
+        road.channels[:, 1] += 0.7 * gaussian(road.rng, (16, 1)) * road.delay(2.25e-6)
+    assert ["windows of users 1 and 2 meet" in message for message in road.track().messages] == [True] * late
+
+
+def test_early_ports_keep_their_paths():
+    road = Road(users=4, subcarriers=288, snapshots=20)
+    road.pilots = igops.srs_pilots(4, 288, comb=4, comb_offset=0) * np.sqrt(2)
+    road.channels *= road.delay(-0.45e-6)
+    run = road.track()
+    assert decibels(run.error[-10:].mean(axis=0)).max() < -30
+    assert run.messages == []
+
+
+def test_users_with_one_pilot_are_named_and_expect_to_be_wrong():
+    road = Road(users=3, snapshots=4)
+    road.pilots = road.pilots[[0, 1, 1]]
+    run = road.track()
+    assert ["same pilot is sent by users 1 and 2" in message for message in run.messages] == [True]
+    assert run.expected[-1, 0] < 0.01 < 0.4 < run.expected[-1, 1:].min()
+
+
+@pytest.mark.parametrize("first", [0, 20])
+def test_an_antenna_that_dies_is_named_and_costs_nothing_at_once(clean, first):
+    road = Road(snapshots=24)
+    road.channels[first:, :, 5] = 0
+    run = road.track()
+    assert ["no signal on antenna 5" in message for message in run.messages] == [True]
+    assert decibels(run.error[20:].mean() / clean.error[20:24].mean()) < 2.5
 
 
 @pytest.mark.parametrize("power", [0.5, 10])

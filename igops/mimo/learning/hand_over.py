@@ -15,7 +15,7 @@ from igops.mimo.model.history import History
 from igops.mimo.model.layout import Group
 from igops.mimo.model.paths import Paths
 from igops.mimo.model.track import Track
-from igops.mimo.receiver.windows import window_starts
+from igops.mimo.receiver.windows import GUARD, window_starts
 
 # Tuned on the paper's pilots with built-in users. Doubling _LEAK or _BLUR, or a _SWITCH of 0.7, costs 0.2 dB at most.
 _REACH = 2.0  # resolutions from a window's start, within which paths are compared
@@ -39,6 +39,9 @@ def hand_over(tracks: dict[int, Track], group: Group) -> Array:
     if any(_is_due(tracks[users[member]], tracks[users[after]], lag) for member, after, lag in pairs):
         for user, start in zip(users, _starts([tracks[user] for user in users], group), strict=True):
             tracks[user] = replace(tracks[user], window_start=float(start))
+    early = [_early_energy(tracks[users[after]], lag - group.uplink.taps) for _, after, lag in pairs]
+    if np.count_nonzero(early) == 1:  # no other user is early, so these may as well be late paths of the one before
+        contested[[pair[0] for pair in pairs]] = early
     for member, after, lag in pairs:
         one, two, resolution = tracks[users[member]], tracks[users[after]], group.resolution[member]
         place = (np.concatenate([one.paths.delay - lag, two.paths.delay]) - two.window_start) / resolution
@@ -51,7 +54,7 @@ def hand_over(tracks: dict[int, Track], group: Group) -> Array:
         share, moved = _second_share(place[near], modes, power, second[near]), np.zeros(len(place), bool)
         moved[near] = np.where(second[near], 1 - share, share) > _SWITCH
         sure = np.concatenate([one.paths.significant_power, two.paths.significant_power])[near].sum(axis=1)
-        contested[member] = sure @ ((1 - share) * np.exp(-(place[near] ** 2)))
+        contested[member] += sure @ ((1 - share) * np.exp(-(place[near] ** 2)))
         if moved.any():
             shifted = group.pilots[after] * np.exp(-1j * group.waves.slope * lag)
             turn = np.exp(1j * np.angle(np.vdot(shifted, group.pilots[member])))
@@ -69,6 +72,13 @@ def _is_due(one: Track, two: Track, lag: float) -> bool:
     )
 
 
+def _early_energy(track: Track, gap: float) -> float:
+    """Return the power of the strong paths that a window has taken in from a cyclic prefix ending ``gap`` before it."""
+    if track.window_start >= (edge := -max(gap, GUARD)):
+        return 0.0
+    return float(track.paths.power[(track.paths.delay < edge) & (_shares(track.paths) > _STRONG)].sum())
+
+
 def _shares(paths: Paths) -> Array:
     return np.asarray(paths.power.sum(axis=1) / (paths.power.sum() + 1e-300))
 
@@ -81,7 +91,7 @@ def _starts(tracks: list[Track], group: Group) -> Array:
     delay = np.concatenate([track.paths.delay for track in tracks])[share > _STRONG]
     found = window_starts(group.aliases, width, member, delay, np.sqrt(share[share > _STRONG]), resolution / 2, taps)
     first = np.min((delay - found[member]) % width[member] + found[member], initial=0)
-    centred = -max((min(width.min(), np.ptp(group.windows[0])) - taps) / 2, min(0.5, width.min() / 4))
+    centred = -max((min(width.min(), np.ptp(group.windows[0])) - taps) / 2, min(GUARD, width.min() / 4))
     return np.clip(found, max(min(centred, first - resolution / 2), min(-taps / 4, centred)), centred)
 
 

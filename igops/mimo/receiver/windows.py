@@ -5,6 +5,7 @@ import numpy as np
 from igops.arrays import Array
 from igops.mimo.system.delays import Aliases
 
+GUARD = 0.5  # taps before zero, at which a window starts by default: the reach of a path on the tap at zero
 _SHARP = 0.15  # of the power at a profile's onset, under which the taps before it are no rising edge: a plain choice
 
 
@@ -31,7 +32,7 @@ def window_starts(
 
 def _onset(taps: Array, weights: Array, length: float, blur: float, prefix: int) -> float:
     """Return where windows of ``length`` start, for paths at ``taps`` on a circle of that length."""
-    guard = min(0.5, length / 4)
+    guard = min(GUARD, length / 4)
     if not len(taps):
         return -guard
     order = np.argsort(taps % length)
