@@ -29,7 +29,7 @@ class WhitenedObservation:
             blind = NoiseShape.measure(values[None], directions=False)
             level = max(min(self._most, blind.level), self._least)
             noise = NoiseShape(level, None, np.where(blind.tones > SPUR, blind.tones * blind.level / level, 1))
-        self.noise, self.waves = noise, self._waves(noise)
+        self.noise, self.steering = noise, self._steering(noise)
         self._whitened: tuple[Array, Profile] | None = None
 
     @cached_property
@@ -40,15 +40,15 @@ class WhitenedObservation:
     def _most(self) -> float:
         return max(1.5 * self._taps.level(), self._least)
 
-    def _waves(self, noise: NoiseShape) -> Steering:
+    def _steering(self, noise: NoiseShape) -> Steering:
         even = noise.is_even or not np.any(noise.tones != 1)
-        return self.group.waves if even else self.group.waves.weighted(noise.tones**-0.5)
+        return self.group.steering if even else self.group.steering.weighted(noise.tones**-0.5)
 
     def whitened(self) -> tuple[Array, Profile]:
         """Return the values with white noise of the variance ``noise.level``, and their profile."""
         if self._whitened is None:
             values = self.values if self.noise.is_even else np.ascontiguousarray(self.noise.whiten(self.values))
-            self._whitened = values, self.waves.profile(values)
+            self._whitened = values, self.steering.profile(values)
         return self._whitened
 
     def revise(self, residual: Array, powers: tuple[Array, Array], absorbed: float) -> tuple[Array, float, float]:
@@ -72,7 +72,7 @@ class WhitenedObservation:
         change = abs(math.log(noise.level / before.level))
         if noise.is_even and before.is_even:
             return residual, change, 0.0
-        self.waves, self._whitened = self._waves(noise), None
+        self.steering, self._whitened = self._steering(noise), None
         shape = np.eye(len(residual)) if noise.antennas is None else noise.antennas
         moved = np.linalg.eigvalsh(shape if before.whitener is None else before.whitener @ shape @ before.whitener)
         uneven = float(np.abs(np.log(np.r_[np.maximum(moved, 1e-300), noise.tones / before.tones])).max())

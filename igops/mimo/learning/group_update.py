@@ -84,9 +84,9 @@ class GroupUpdate:
             values = observed.whitened()[0]
             if cancel and self.fit is not None:
                 own, values = self._parts[self._updates.index(update)], np.empty_like(values)
-                paths = observed.waves.at(self._member[own], self._delay[own])
+                paths = observed.steering.at(self._member[own], self._delay[own])
                 paths.add(self.fit.gains[own], 1.0, values, self._residuals()[0])
-            found |= update.find_timing(values, observed.waves, observed.noise.whitener, observed.noise.level)
+            found |= update.find_timing(values, observed.steering, observed.noise.whitener, observed.noise.level)
         return found
 
     def _find_dead_antennas(self, tracks: list[Track]) -> bool:
@@ -110,7 +110,7 @@ class GroupUpdate:
             self._residuals()[1][1].mean() * size / observed.noise.level - size + (self.fit.absorbed if self.fit else 0)
         )
         left = (left + 3 * math.sqrt(size)) * observed.noise.level / _TRACK_CHANGED
-        pairs = zip(self._updates, observed.waves.energy, strict=True)
+        pairs = zip(self._updates, observed.steering.energy, strict=True)
         later = ((own, energy) for own, energy in pairs if len(own.paths) and not self._sought_first(own))
         return [own for own, energy in later if own.is_young or own.paths.energy.sum() * energy < left]
 
@@ -125,7 +125,7 @@ class GroupUpdate:
         self._beliefs = Beliefs.none(profile.antennas)
         if not sum(counts):
             return
-        gram = observed.waves.at(self._member, self._delay).gram_matrix(1 / noise.level)
+        gram = observed.steering.at(self._member, self._delay).gram_matrix(1 / noise.level)
         self.fit = JointFit(gram, self._matched(profile, 0.0, 1 / noise.level), priors, noise, self._setting.options)
         self._beliefs = Beliefs.of(self.fit, [update.paths for update in self._updates])
 
@@ -139,20 +139,20 @@ class GroupUpdate:
             residual = values = self._observed.whitened()[0]
             if self.fit is not None:
                 residual = np.empty_like(values)
-                self._observed.waves.at(self._member, self._delay).add(self.fit.gains, -1.0, residual, values)
+                self._observed.steering.at(self._member, self._delay).add(self.fit.gains, -1.0, residual, values)
             self._residual = residual, mean_powers(residual)
         return self._residual
 
     def _delay_steps(self, fit: JointFit, profile: Profile) -> tuple[Array, Array]:
         """Return a step for each delay, and the curvature of the log likelihood in it."""
-        waves, level, nudge = profile.steering, self._observed.noise.level, _NUDGE * min(self.group.resolution)
-        nudge = min(nudge, 0.2 / max(abs(waves.gridding.turn), 1e-300))
+        steering, level, nudge = profile.steering, self._observed.noise.level, _NUDGE * min(self.group.resolution)
+        nudge = min(nudge, 0.2 / max(abs(steering.gridding.turn), 1e-300))
         after, before = (self._matched(profile, later, 1 / (nudge * level)) for later in (nudge, -nudge))
         gradient, energy = delay_scores(fit.gains, after, before)
-        information = energy * (2 / level * waves.sharpness)[self._member]
+        information = energy * (2 / level * steering.sharpness)[self._member]
 
         def turning(rows: Array, chosen: Array) -> Array:
-            return waves.at(self._member[rows], self._delay[rows]).derivative_products(1 / level, chosen)
+            return steering.at(self._member[rows], self._delay[rows]).derivative_products(1 / level, chosen)
 
         loose = np.concatenate([update.loose for update in self._updates])
         return fit.delay_steps(gradient, information, loose, turning), information
@@ -160,7 +160,7 @@ class GroupUpdate:
     def _revise(self) -> bool:
         """Revise the priors and the noise by the last solve. Say whether they have changed enough for another."""
         observed, beliefs, (residual, powers), again = self._observed, self._beliefs, self._residuals(), False
-        profile = observed.waves.profile(residual)
+        profile = observed.steering.profile(residual)
         if self.fit is not None:
             step, information = self._delay_steps(self.fit, profile)
             for update, own in zip(self._updates, self._parts, strict=True):
@@ -173,7 +173,7 @@ class GroupUpdate:
         if self.fit is not None or not self._new:
             whitened, change, uneven = observed.revise(residual, powers, self.fit.absorbed if self.fit else 0)
             again |= change > 0.3 or (uneven > 1.5 and self._round < 2 * _REVISIONS)
-            profile = profile if whitened is residual else observed.waves.profile(whitened)
+            profile = profile if whitened is residual else observed.steering.profile(whitened)
         if again and self._round == 0 and self.fit:  # what is left is still the known paths' own
             return True
         highest = max(update.search(profile, observed.noise.level) for update in self._updates)

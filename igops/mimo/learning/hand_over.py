@@ -56,7 +56,7 @@ def hand_over(tracks: dict[int, Track], group: Group) -> Array:
         sure = np.concatenate([one.paths.significant_power, two.paths.significant_power])[near].sum(axis=1)
         contested[member] += sure @ ((1 - share) * np.exp(-(place[near] ** 2)))
         if moved.any():
-            shifted = group.pilots[after] * np.exp(-1j * group.waves.slope * lag)
+            shifted = group.pilots[after] * np.exp(-1j * group.steering.slope * lag)
             turn = np.exp(1j * np.angle(np.vdot(shifted, group.pilots[member])))
             tracks[users[member]] = _exchanged(one, moved[~second], two, moved[second], lag, 1 / turn)
             tracks[users[after]] = _exchanged(two, moved[second], one, moved[~second], -lag, turn)

@@ -93,14 +93,14 @@ class UserUpdate:
             mean *= self._antenna_gains
         return GainPrior(mean, modes, variance, self._white)
 
-    def find_timing(self, values: Array, waves: Steering, whitener: Array | None, level: float) -> bool:
+    def find_timing(self, values: Array, steering: Steering, whitener: Array | None, level: float) -> bool:
         """Move all paths to where whitened (antenna, tone) values match their strongest modes best, if that is far."""
         power = (self._variance + squared_magnitude(self._mean)).ravel()
         strongest = np.argsort(-power)[:_TIMING_MODES]
         if not power[strongest].any():
             return False
         path, mode = np.unravel_index(strongest, self._mean.shape)
-        modes, signatures = self.paths.modes[path, mode], waves.signatures(self._member, self.delay[path])
+        modes, signatures = self.paths.modes[path, mode], steering.signatures(self._member, self.delay[path])
         modes = modes if whitener is None else (modes @ whitener.T).astype(np.complex64)
         vectors = modes * np.sqrt(power[strongest] / level).astype(np.float32)[:, None]
         search = TimingSearch(self._group.band, vectors, signatures, ridge=True)

@@ -31,7 +31,7 @@ class Group:
     pilots: Array  # (member, tone)
     windows: Array  # (member, 2): the first and last delay in taps, before any path is known
     aliases: Aliases  # among the members
-    waves: Steering  # under even noise
+    steering: Steering  # under even noise
 
     @cached_property
     def band(self) -> Band:
@@ -50,7 +50,7 @@ class Group:
     @cached_property
     def neighbours(self) -> list[tuple[int, int, float]]:
         """Each member whose window ends where that of another with pilots as strong begins, that one, and the lag."""
-        pairs, energy = ((own, *self.aliases.following(own)) for own in range(len(self.users))), self.waves.energy
+        pairs, energy = ((own, *self.aliases.following(own)) for own in range(len(self.users))), self.steering.energy
         touching = (pair for pair in pairs if pair[0] != pair[1] and not self.ends_freely(pair[0]))
         return [(own, after, lag) for own, after, lag in touching if np.isclose(energy[own], energy[after])]
 

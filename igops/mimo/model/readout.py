@@ -44,7 +44,7 @@ class Readout:
         indices, count = uplink.subcarrier_indices[tones], len(tones)
         sizes = [size for size in _PIECES if count % size == 0 and np.ptp(np.diff(indices)) == 0]
         size = sizes[-1] if sizes else count
-        self._waves = Steering.plain(uplink, tones[:size])
+        self._steering = Steering.plain(uplink, tones[:size])
         self._turns = -2j * np.pi * (indices[::size] - indices[0]) / uplink.delay_bins
 
     def write(self, delay: Array, gains: Array, unit: float, out: Array) -> None:
@@ -52,7 +52,7 @@ class Readout:
         single = out if out.dtype == np.complex64 else np.empty(out.shape, np.complex64)
         rows = _in_pieces(gains, delay, self._turns)
         scale, pieces = unit if single is out else 1.0, single.reshape(rows.shape[1], -1)
-        self._waves.at(np.zeros(len(delay), int), delay).add(rows, scale, pieces, None)
+        self._steering.at(np.zeros(len(delay), int), delay).add(rows, scale, pieces, None)
         if single is not out:
             np.multiply(single, unit, out=out, dtype=out.dtype)
 

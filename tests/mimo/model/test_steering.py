@@ -18,7 +18,7 @@ def test_the_steering_operator_equals_its_paths_written_out(roots):
     uplink = igops.Uplink((1, 3), 4, subcarriers=tones, users_per_root=4 // roots)
     pilots = uplink.pilots * (tones > -60) * gaussian(rng, (4, 1))
     (group,), weights = find_groups(uplink, pilots), rng.uniform(0.5, 1, 108)
-    steering, member, delay = group.waves.weighted(weights), np.repeat(np.arange(4), 2), rng.uniform(-2, 20, 8)
+    steering, member, delay = group.steering.weighted(weights), np.repeat(np.arange(4), 2), rng.uniform(-2, 20, 8)
     assert len(steering.sequences) == roots
     slope = -2 * np.pi * (tones - tones.mean())[tones > -60] / uplink.delay_bins
     paths = group.pilots[member] * weights * np.exp(1j * np.outer(delay, slope))
