@@ -23,9 +23,9 @@ from igops.mimo.receiver.gains import GainFit
 from igops.mimo.receiver.timing import TimingSearch
 
 _FALSE_OUTLIER = 1e-4  # the chance that a path which keeps to its prior is taken to have left it
-# Resolutions in a period, by which a delay may move to fit a cluster better. Tuned on the paper's pilots, where it
-# gains 0.6 dB over none, and 0.015 to 0.05 do as well.
-_REFIT = 0.02
+# Resolutions in a period, by which a delay may move to fit its cluster better, within _NEAR resolutions of another
+# user's window. Tuned on the paper's pilots, where it gains 0.7 dB. On all paths, half of it costs predictions 1 dB.
+_REFIT, _NEAR = 0.04, 2
 _LOOSE = 3  # soundings, in which a new path has no past to keep to. On the paper's pilots, 10 costs 0.9 dB.
 # The rest are plain choices. The last two only cap the work.
 _PREDICTABLE = 5  # times its variance, which a forecast's power must be to say anything of single antennas
@@ -50,7 +50,10 @@ class UserUpdate:
     def __init__(self, track: Track, group: Group, member: int, time: float, process_noise: float) -> None:
         self._track, self._group, self._time, self._member = track, group, time, member
         self._resolution, count = group.resolution[member], len(track.paths)
-        drift = math.hypot(process_noise, _REFIT * self._resolution) * (time - track.times[-1])
+        self._window, drift = group.window(member, track.window_start), process_noise * (time - track.times[-1])
+        if group.neighbours:
+            near = np.abs(track.paths.delay[:, None] - self._window).min(axis=1) < _NEAR * self._resolution
+            drift = np.hypot(drift, _REFIT * self._resolution * near)
         delay_variance = np.minimum(track.paths.delay_variance + drift**2, self._resolution**2)
         self._mean, self._own, self._variance, spectrum = track.expected(time, learn=True)
         self.paths = replace(track.paths, delay_variance=delay_variance, spectrum=spectrum)
@@ -59,7 +62,6 @@ class UserUpdate:
         self._shift, self._step_variance, self._jumped = 0.0, 0.0, False
         self._phase: complex | None = None if track.random_phase else 1 + 0j
         self._antenna_gains, self._gain_variance = np.ones(group.uplink.antennas, complex), 0 * track.gain_variance
-        self._window = group.window(member, track.window_start)
         self.jitters, self.is_young = track.jitters(self._resolution), track.soundings <= _LOOSE
         self._sought = self._loosened = False
         self._missing = 0.0
