@@ -1,4 +1,4 @@
-"""Learning has many small matrices, so its threads go to users and cells, and not to BLAS."""
+"""Learning has many small matrices, so its threads go to users and segments, and not to BLAS."""
 
 import threading
 from collections.abc import Callable, Iterable
@@ -15,17 +15,18 @@ _thread = threading.local()
 def in_parallel(
     task: Callable[[Any], _Result], items: Iterable[Any], large: bool, *, counted: bool = False
 ) -> list[_Result]:
-    """Return ``task`` of each item. Unless the tasks are ``large``, one thread does them all.
+    """Return ``task`` of each item. Unless the tasks are ``large``, one thread does them all, and each may
+    share out work of its own.
 
     ``counted`` tasks make up all the progress of the block around them.
     """
     if getattr(_thread, "busy", False):  # the threads are already shared out
         return [task(item) for item in items]
     items, results = list(items), {}
-    waiting = iter(range(len(items)))
+    waiting, shared = iter(range(len(items))), large and len(items) > 1
 
     def work(start: int, stop: int) -> None:
-        _thread.busy = True
+        _thread.busy = shared
         try:
             for index in waiting:
                 with progress.part(index / len(items), (index + 1) / len(items)) if counted else nullcontext():
@@ -33,6 +34,6 @@ def in_parallel(
         finally:
             _thread.busy = False
 
-    with serial_blas():
-        share(work, len(items), seconds=len(items) if large else 0)
+    with serial_blas() if shared else nullcontext():
+        share(work, len(items), seconds=len(items) if shared else 0)
     return [results[index] for index in range(len(items))]

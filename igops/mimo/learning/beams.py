@@ -1,35 +1,43 @@
 """Robust beam power: each user's own taps, chosen from the data, and smoothed for paths off the grid."""
 
 import numpy as np
+import scipy.ndimage
 
-from igops.arrays import Array, squared_magnitude
-from igops.mimo.learning.delays import DelaySearch
+from igops.arrays import Array
+from igops.mimo.learning.channels import noise_in, usable
 from igops.mimo.learning.kl_fit import (
-    beam_periodogram,
     fit_beam_power,
-    matched_gains,
     pilot_periodogram,
     smooth_beams,
     smooth_taps,
 )
 from igops.mimo.learning.windows import DelayWindows
 from igops.mimo.model.prior import Prior
-from igops.mimo.system.delays import Band, all_taps
+from igops.mimo.system.delays import all_taps
 from igops.mimo.system.uplink import Uplink
+from igops.threads import in_parallel
 
-_LEAST_SHARE = 1e-6  # of a user's power, for a column to be kept
+_LEAST_SHARE, _LEAST_TAP = 1e-6, 1e-5  # of a user's power, for a column and a clean channel's tap. Choices.
 
 
-def beams_from_channels(band: Band, user: int, channels: Array, noise_variance: float | None) -> Prior:
-    """Return one user's prior from its (snapshot, antenna, seen) channels of unit mean power."""
-    uplink = band.uplink
-    found = DelaySearch(band, channels, noise_variance, floor=1e-4).on_grid(all_taps(uplink))
-    taps = np.unique(found.taps[:, None] + np.arange(-1, 2))
-    delays = band.delays(taps)
-    periodogram = beam_periodogram(uplink, matched_gains(channels, delays))
-    coupled = squared_magnitude(delays.conj().T @ delays)
-    power = fit_beam_power(uplink, periodogram, coupled, found.noise_variance * band.energy)
-    return _smoothed_prior(uplink, power, np.full(len(taps), user), taps, np.zeros(len(taps)))
+def beams_from_channels(uplink: Uplink, channels: Array, noise_variance: float | None) -> Prior:
+    """Return all users' prior from (snapshot, user, antenna, subcarrier) channels. Each sounds ones, alone."""
+
+    def of_user(user: int) -> Prior:
+        band, values, power = usable(uplink, channels[:, user])
+        if not power:
+            return Prior.empty(uplink, on_beams=True)
+        whole, ones = np.zeros((*values.shape[:2], uplink.subcarriers), "F"), np.zeros((1, uplink.subcarriers), "D")
+        whole[..., band.rows], ones[:, band.rows] = values, 1
+        noise, alone = (
+            noise_in(values) if noise_variance is None else noise_variance / power,
+            uplink.with_users(1).with_pilots(ones),
+        )
+        windows = DelayWindows.find(alone, whole, ones, noise).starting(all_taps(uplink)[0])
+        prior = beams_from_received(windows, whole, ones, noise)
+        return prior.within(uplink, np.array([user]), np.arange(uplink.subcarriers)).scaled(power)
+
+    return Prior.join(in_parallel(of_user, range(uplink.users), uplink.antennas >= 32, counted=True))
 
 
 def beams_from_received(
@@ -49,8 +57,8 @@ def beams_from_received(
     uplink, coupled = windows.uplink, windows.coupled
     noise = noise_variance * np.sqrt(np.einsum("kk->k", coupled[..., 0]))
     profile = windows.profile(received, pilots, noise_variance)
-    occupied = profile > 0
-    occupied |= np.roll(occupied, 1, axis=1) | np.roll(occupied, -1, axis=1)
+    loud = profile > (0 if whole_prefix else _LEAST_TAP * profile.sum(axis=1, keepdims=True))
+    occupied = scipy.ndimage.maximum_filter1d(loud, 3 if whole_prefix else 7, mode="wrap")
     if whole_prefix:
         occupied |= (windows.taps >= -1) & (windows.taps < uplink.taps + 3)
     occupied &= windows.mask

@@ -2,7 +2,6 @@
 
 import math
 
-from igops.mimo.learning.wide import is_wide
 from igops.mimo.system.delays import separate_groups
 from igops.mimo.system.uplink import Uplink
 
@@ -12,8 +11,6 @@ def learning_seconds(uplink: Uplink, snapshots: int, kind: str, *, from_pilots: 
     users, antennas, band = uplink.users, uplink.antennas, uplink.subcarriers / 120
     if kind in ("paper", "beams"):
         return users * snapshots * antennas * band * (1e-6 if kind == "paper" else 2e-5)
-    if from_pilots and not changing and is_wide(uplink, uplink.pilots):
-        return users * snapshots * antennas * uplink.subcarriers * 2.5e-8
     batches = math.ceil(snapshots / 100)
     if not from_pilots:
         return float(batches * users * (0.15 + 0.0035 * antennas) * band**1.5)

@@ -76,20 +76,37 @@ def _sample(clusters: Clusters, possible: Array, power: Array, spread: float, us
     level = power.sum() / len(np.unique(home))
     totals, chains = np.tile(totals, (_CHAINS, 1, 1)), np.arange(_CHAINS)
     chosen, counts = np.zeros((len(home), _CHAINS), int), np.zeros(possible.shape)
+    rounds = _rounds(clusters.users, rng.permutation(np.flatnonzero(possible[:, 1:].any(axis=1))))
     for sweep in range(-_WARM_SWEEPS, _SWEEPS):
         # Moving one cluster upsets two users' levels, so those are held loosely at first.
         width = spread * 5 ** max(-sweep / _WARM_SWEEPS, 0)
-        for cluster in rng.permutation(np.flatnonzero(possible[:, 1:].any(axis=1))):
-            candidates, own = clusters.users[cluster], sums[cluster]
-            totals[chains, candidates[chosen[cluster]]] -= own[chosen[cluster]]
-            without, with_it = _log_evidence(
-                np.array([totals[:, candidates], totals[:, candidates] + own]), level, width
+        for moved in (rounds[index] for index in rng.permutation(len(rounds))):
+            places = moved[:, None], chosen[moved]
+            totals[chains, clusters.users[places]] -= sums[places]
+            cluster, place = np.nonzero(possible[moved])
+            rest, odds = (
+                totals[:, clusters.users[moved[cluster], place]],
+                np.full((_CHAINS, *possible[moved].shape), -np.inf),
             )
-            odds = np.where(possible[cluster], with_it - without, -np.inf)
-            chosen[cluster] = np.argmax(odds + rng.gumbel(size=odds.shape), axis=1)
-            totals[chains, candidates[chosen[cluster]]] += own[chosen[cluster]]
+            without, with_it = _log_evidence(np.array([rest, rest + sums[moved[cluster], place]]), level, width)
+            odds[:, cluster, place] = with_it - without + rng.gumbel(size=without.shape)
+            chosen[moved] = odds.argmax(axis=2).T
+            places = moved[:, None], chosen[moved]
+            totals[chains, clusters.users[places]] += sums[places]
         counts += (sweep >= 0) * np.mean(chosen[..., None] == np.arange(possible.shape[1]), axis=1)
     return counts / _SWEEPS
+
+
+def _rounds(users: Array, order: Array) -> list[Array]:
+    """Return clusters in sets that share no candidate, so that those of a set can move at once."""
+    rounds: list[tuple[list[int], set[int]]] = []
+    for cluster in order.tolist():
+        own = set(users[cluster].tolist()) - {-1}
+        if (free := next((each for each in rounds if not each[1] & own), None)) is None:
+            rounds.append(free := ([], set()))
+        free[0].append(cluster)
+        free[1].update(own)
+    return [np.array(members) for members, _ in rounds]
 
 
 def _sums(clusters: Clusters, power: Array) -> Array:
@@ -109,17 +126,20 @@ def _sums(clusters: Clusters, power: Array) -> Array:
 
 def _log_evidence(totals: Array, level: float, width: float) -> Array:
     """Return the log density of a user's clusters, with its mean delay, strength, direction and spread unknown."""
-    count, delay, delay_square, strength, square, cross, power, weight = np.moveaxis(totals[..., :8, None], -2, 0)
-    # A cluster's log power falls by one for each mean delay.
-    scatter = (
-        square + 2 * cross / _SPREADS + delay_square / _SPREADS**2 - (strength + delay / _SPREADS) ** 2 / (count + 1e-9)
-    )
-    by_spread = -delay / _SPREADS - count * np.log(_SPREADS) - scatter / (2 * _POWER_SCATTER**2)
-    peak = by_spread.max(axis=-1, keepdims=True)
-    total = peak + np.log(np.exp(by_spread - peak).sum(axis=-1, keepdims=True)) - np.log(count + 0.1) / 2
+    rows = np.ascontiguousarray(totals.reshape(-1, totals.shape[-1]).T)
+    count, delay, delay_square, strength, square, cross, power, weight = rows[:8]
+    # A cluster's log power falls by one for each mean delay, so its scatter is a polynomial in 1 / that.
+    mean, late = strength / (count + 1e-9), delay / (count + 1e-9)
+    scatter = np.array([square - strength * mean, 2 * (cross - delay * mean), delay_square - delay * late])
+    terms = np.vstack([scatter / (2 * _POWER_SCATTER**2), delay, count])
+    by_spread = -np.c_[_SPREADS[:, None] ** [0, -1, -2, -1], np.log(_SPREADS)] @ terms
+    peak = by_spread.max(axis=0)
+    total = peak + np.log(np.exp((by_spread - peak).clip(-50), dtype=np.float32).sum(axis=0)) - np.log(count + 0.1) / 2
     # Normal directions, with an inverse-gamma prior on their variance.
-    scatter = np.maximum(totals[..., 10:] - totals[..., 8:10] ** 2 / (weight + 1e-9), 0) + _USUAL_SPREAD**2
+    scatter = np.maximum(rows[10:] - rows[8:10] ** 2 / (weight + 1e-9), 0) + _USUAL_SPREAD[:, None] ** 2
     shape = (weight + 1) / 2
     by_direction = scipy.special.gammaln(shape) - shape * np.log(scatter / 2) - np.log(weight + 0.01) / 2
     by_level = -15.5 * np.log1p(((power - level) / width) ** 2 / 30)  # Student's, with 30 degrees of freedom
-    return np.asarray(_TRUST_IN_DELAY * total[..., 0] + by_direction @ _TRUST_IN_DIRECTION + by_level[..., 0])
+    return np.asarray(_TRUST_IN_DELAY * total + _TRUST_IN_DIRECTION @ by_direction + by_level).reshape(
+        totals.shape[:-1]
+    )

@@ -5,16 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from igops.arrays import principal_modes
-from igops.mimo.learning.columns import LEAST_SHARE, modes_prior
-from igops.mimo.learning.delays import JOIN, join_close
+from igops.mimo.learning.segments import join_close
 from igops.mimo.model.prior import Prior
 from igops.mimo.system.delays import Band
 
+# Caps, which keep repeated updates from piling up paths and columns. The last two are shares of a user's power.
 _PATHS_PER_USER = 32
+_JOIN = 1e-6  # two paths become one if that misses less
+LEAST_SHARE = 2e-7  # of a column that is kept
 
 
 def merge(old: Prior, new: Prior, weight: float) -> Prior:
     """Return (1 − weight) · old + weight · new."""
+    # What a few snapshots miss is mostly known from the others, so it counts by the square of their weight.
+    new = replace(new, unexplained=new.unexplained * weight, diffuse=new.diffuse * weight)
     both = Prior.join([old.scaled(1 - weight), new.scaled(weight)])
     return _add_beams(both) if both.on_beams else _compress(both)
 
@@ -43,13 +47,14 @@ def _compress(prior: Prior) -> Prior:
         own, steady = whole.take(np.flatnonzero(whole.shape == 0)), whole.take(np.flatnonzero(whole.shape))
         _, taps, path = own.paths
         most = max(_PATHS_PER_USER, int(np.ptp(taps) * 2) if len(taps) else 0)
-        taps, _, number, missed = join_close(
-            Band.of(uplink), taps, np.bincount(path, own.power), JOIN * power[user], most
+        taps, number, missed = join_close(
+            Band.of(uplink), taps, np.bincount(path, own.power), _JOIN * power[user], most
         )
         root = own.vectors().T * np.sqrt(own.power)
         least = uplink.antennas * LEAST_SHARE * power[user]
         modes = [principal_modes(root[:, number[path] == index], least) for index in range(len(taps))]
-        part = modes_prior(uplink, user, taps, modes)
+        roots = np.hstack([root[:, :0], *(vectors * np.sqrt(values) for values, vectors in modes)])
+        part = Prior.of_user(uplink, user, np.repeat(taps, [len(values) for values, _ in modes]), roots.T)
         lost = np.zeros(uplink.users)
         lost[user] = missed + max(own.power.sum() - part.power.sum(), 0)
         parts += [replace(part, unexplained=lost), steady.strongest(_PATHS_PER_USER)]

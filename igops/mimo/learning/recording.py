@@ -7,15 +7,18 @@ import numpy as np
 from igops import progress
 from igops.arrays import squared_magnitude
 from igops.errors import InputError
+from igops.mimo.learning.beams import beams_from_channels
 from igops.mimo.learning.channels import learn_from_channels
-from igops.mimo.learning.columns import least_share
-from igops.mimo.learning.merge import merge
+from igops.mimo.learning.merge import LEAST_SHARE, merge
 from igops.mimo.learning.paper import learn_paper
 from igops.mimo.learning.received import learn_from_received
 from igops.mimo.model.prior import Prior
 from igops.mimo.receiver.snapshots import SnapshotReader, one_variance
 from igops.mimo.system.uplink import Uplink
 from igops.resources import serial_blas
+
+# What an update keeps of a column: its SNR in training, or its share of the user's power, for use at a higher SNR.
+_LEAST_SNR, _SURE_SHARE = 0.15, 3e-5
 
 
 def add_to_prior(
@@ -30,7 +33,11 @@ def add_to_prior(
         # Each update brings some columns of noise, which would pile up.
         energy = prior.uplink.antennas * squared_magnitude(recording.pilots).sum(axis=-1).max()
         power = prior.user_power[prior.owner]
-        prior = prior.take(np.flatnonzero(prior.variance >= power * least_share(noise / (energy * power))))
+        prior = prior.take(
+            np.flatnonzero(
+                prior.variance >= power * np.clip(_LEAST_SNR * noise / (energy * power), LEAST_SHARE, _SURE_SHARE)
+            )
+        )
     return prior, noise
 
 
@@ -45,13 +52,12 @@ def learn_prior(
     seen, noise_sum = 0, 0.0
     for values, pilots in recording.batches():
         known = priors[0] if priors else old
-        with progress.part(seen / recording.snapshots, (seen + len(values)) / recording.snapshots):
+        # The products are small, and BLAS's spinning threads would take cores from our own.
+        with progress.part(seen / recording.snapshots, (seen + len(values)) / recording.snapshots), serial_blas():
             if recording.name == "channels":
-                prior = learn_from_channels(uplink, values, kind, limit, given, known)
+                prior = (beams_from_channels if kind == "beams" else learn_from_channels)(uplink, values, given)
             else:
-                # The products are small, and BLAS's spinning threads would take cores from our own.
-                with serial_blas():
-                    prior, noise = learn_from_received(uplink, values, pilots, kind, given, known)
+                prior, noise = learn_from_received(uplink, values, pilots, kind, given, known)
                 noise_sum += noise * len(values)
         seen += len(values)
         priors = [(merge(priors[0], prior, len(values) / seen) if priors else prior).strongest(limit)]

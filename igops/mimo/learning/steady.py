@@ -9,12 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude, svd
-from igops.mimo.learning.cancellation import JointEstimate
-from igops.mimo.learning.cells import Cell
-from igops.mimo.learning.group import TrainingGroup
+from igops.mimo.learning.group import GroupPosterior, TrainingGroup
 from igops.mimo.model.prior import Prior
-from igops.mimo.receiver.noise import NoiseShape
-from igops.mimo.receiver.timing import peak_shifts, ramps
+from igops.mimo.receiver.timing import align, peak_shifts, ramps
 from igops.mimo.system.delays import Band
 
 _LEAST_SNAPSHOTS = 8
@@ -25,19 +22,21 @@ _MOST_PARTS = 32
 _FORM_STEPS = 20
 
 
-def split_steady(
-    band: Band, user: int, channels: Array, noise_variance: float, shifts: Array | None
-) -> tuple[Prior, Array]:
+def split_steady(band: Band, user: int, channels: Array, noise_variance: float) -> tuple[Prior, Array]:
     """Return the steady columns of (snapshot, antenna, seen) channels of power 1, if any, and what they leave.
 
-    ``shifts`` is a first guess of each snapshot's timing, which is taken out of what is left.
+    Each snapshot's timing is then taken out of what is left.
     """
     uplink, nothing = band.uplink, (Prior.empty(band.uplink, on_beams=False), channels)
     # A shape says nothing of the tones between those that it was seen on, and keeps the noise that paths would lose.
     unseen = np.any(np.delete(uplink.pilots[user], band.rows))
     if len(channels) < _LEAST_SNAPSHOTS or unseen or noise_variance / len(channels) > _MOST_NOISE:
         return nothing
-    rows = channels.reshape(len(channels), -1)
+    # A form keeps its magnitudes, whatever the timing. Under Rayleigh fading their mean holds only π/4 of the power.
+    sizes = np.abs(channels).reshape(len(channels), -1)
+    if np.linalg.eigvalsh(sizes @ sizes.T)[-1] < _FIRST_SHARE * np.vdot(sizes, sizes):
+        return nothing
+    rows, shifts = channels.reshape(len(channels), -1), align(band, channels, noise_variance, uplink.taps / 3)
     for count in range(3):
         if shifts is None:
             break
@@ -58,34 +57,28 @@ def split_steady(
     gains = rows @ forms.conj().T
     scaled = (forms * np.sqrt(squared_magnitude(gains).mean(axis=0))[:, None]).reshape(-1, *channels.shape[1:])
     rest = (rows - gains @ forms).astype(channels.dtype).reshape(channels.shape)
-    return Prior.join([_form_prior(band, user, form, 0.0) for form in scaled]), rest
+    spread = (np.arange(uplink.users) == user) * (0.0 if shifts is None else np.std(shifts))
+    return replace(Prior.join([_form_prior(band, user, form, 0.0) for form in scaled]), timing_spread=spread), rest
 
 
-def take_steady(
-    group: TrainingGroup, prior: Prior, cells: list[Cell], joint: JointEstimate, whitened_by: NoiseShape
-) -> tuple[list[Prior], TrainingGroup]:
-    """Return the columns of each user whose channel never changes, and the group without their signal.
-
-    ``prior`` holds the users' paths, and ``joint`` is the estimate of ``cells`` in data whitened by that noise.
-    """
-    owns = {user: [index for index, cell in enumerate(cells) if cell.user == user] for user in group.users}
-    modes = {user: sum(len(cells[index].modes[0]) for index in own) for user, own in owns.items()}
-    found = {user: _steady_gains(joint.coordinates(own), modes[user]) for user, own in owns.items()}
-    if not (gains := {user: own for user, own in found.items() if own is not None}):
+def take_steady(group: TrainingGroup, posterior: GroupPosterior) -> tuple[list[Prior], TrainingGroup]:
+    """Return the columns of each user whose channel never changes, and the group without their signal."""
+    (owners, taps, _), gains, band, grids = posterior.prior.paths, {}, Band.of(group.uplink, group.tones), []
+    for user in np.unique(owners).tolist():
+        own, (start, stop) = owners == user, group.windows[user]
+        root = np.asarray(np.linalg.qr(group.bands[user].delays(taps[own]), mode="r"), np.complex64)
+        rows = np.tensordot(posterior.gains[own], root, (0, 1)).reshape(len(group.received), -1)
+        if (found := _steady_gains(rows, np.sum(posterior.prior.owner == user))) is not None:
+            gains[user], margin = found, 4 * band.resolution + np.ptp(taps[own]) / 2
+            span = max(start, taps[own].min() - margin), min(stop, taps[own].max() + margin)
+            grids.append(np.arange(*span, band.resolution / 2))
+    if not gains:
         return [], group
-    others = joint.signal([index for user, own in owns.items() if user not in gains for index in own])
-    values = group.received - whitened_by.color(others) * np.float32(np.sqrt(whitened_by.level))
-    noise, unit = group.noise, np.sqrt(group.noise.level)
-    sent = group.sent()[:, list(gains)] * np.transpose(list(gains.values()))[..., None]
-    band, grids = Band.of(group.uplink, group.tones), []
-    for user in gains:
-        taps, (start, stop) = np.r_[prior.of_users(user).tap, cells[owns[user][0]].first], group.window(user)
-        margin = 4 * band.resolution + np.ptp(taps) / 2
-        grids.append(np.arange(max(start, taps.min() - margin), min(stop, taps.max() + margin), band.resolution / 2))
-    forms, errors = _heard_forms(band, grids, sent, noise.whiten(values) / unit)
-    forms = unit * np.linalg.solve(group.whitener, forms)
-    signal = np.einsum("skl,kal->sal", sent * np.sqrt(noise.tones), forms[..., group.tones])
-    steady = [_form_prior(Band.of(group.uplink), *part) for part in zip(gains, forms, errors * unit**2, strict=True)]
+    values = group.received - posterior.signal(~np.isin(owners, list(gains)))
+    sent = group.sent[:, list(gains)] * np.transpose(list(gains.values()))[..., None]
+    forms, errors = _heard_forms(band, grids, group.whiten(sent), group.whiten(values))
+    signal = np.einsum("skl,kal->sal", sent, forms[..., group.tones])
+    steady = [_form_prior(Band.of(group.uplink), *part) for part in zip(gains, forms, errors, strict=True)]
     return steady, replace(group, received=group.received - signal.astype(np.complex64))
 
 

@@ -1,7 +1,7 @@
 """Learning from pilots on a band that resolves the paths: follow them through the snapshots, as the tracker does.
 
 Its cost grows in step with the band, the antennas and the users. Fitting stretches of delay by their likelihood, as
-``separation`` does, costs far more here. It is more accurate for users who stand still, and less for those who move.
+``passes`` does, takes over ten times as long here, and is 2 dB worse for users who move, since their delays drift.
 """
 
 from dataclasses import replace
@@ -27,9 +27,9 @@ from igops.mimo.system.uplink import Uplink
 from igops.solver.options import Options
 from igops.threads import in_parallel
 
-_LEAST_PATHS = 90  # resolutions in a cyclic prefix
+_LEAST_PATHS = 90  # resolutions in a cyclic prefix. A choice, as are the next.
 _LEAST_SIZE = 5000  # those times the antennas, under which the likelihood takes seconds for a user
-_INTERVAL = 5e-3  # seconds, taken to lie between snapshots
+_INTERVAL = 5e-3  # seconds. It only sets how many snapshots the covariances remember.
 _MIRRORED = 0.95  # of the power, whose mirror image must lie in the modes
 _LOOKED_BACK = 10  # snapshots, over which the drift of a delay is measured
 
@@ -42,8 +42,8 @@ def is_wide(uplink: Uplink, pilots: Array) -> bool:
     return all(uplink.taps / band.resolution > max(_LEAST_PATHS, _LEAST_SIZE / uplink.antennas) for band in bands)
 
 
-def follow_paths(uplink: Uplink, received: Array, pilots: Array) -> tuple[Prior, float]:
-    """Return the prior and the noise variance of (snapshot, antenna, subcarrier) data."""
+def follow_paths(uplink: Uplink, received: Array, pilots: Array, given: float | None) -> tuple[Prior, float]:
+    """Return the prior and the noise variance of (snapshot, antenna, subcarrier) data. A ``given`` one is checked."""
     whole = SubBand(uplink, np.arange(uplink.subcarriers), np.zeros(0, int))
     state, levels = State.of(whole, _INTERVAL, [Track.empty(uplink, _INTERVAL)] * uplink.users), []
     nothing = np.empty((uplink.users, uplink.antennas, 0), np.complex64)
@@ -66,7 +66,13 @@ def follow_paths(uplink: Uplink, received: Array, pilots: Array) -> tuple[Prior,
         for track, before in zip([user.tracks[whole] for user in state.users], earlier, strict=True)
     ]
     tracks = in_parallel(partial(_polished, uplink.array), [user.tracks[whole] for user in state.users], large=True)
-    return as_prior(uplink, tracks, state.unit, drift), float(np.median(levels))
+    noise = float(np.median(levels))
+    if given is not None and not noise / 2 <= given <= 2 * noise:
+        warn(
+            f"noise_variance is {given:.3g}, but the delays that hold no path show {noise:.3g}, and the paths were "
+            "learned under that. Check its unit, or leave it out."
+        )
+    return as_prior(uplink, tracks, state.unit, drift), noise if given is None else given
 
 
 def _polished(array: PlanarArray, track: Track) -> Track:

@@ -1,21 +1,19 @@
 """Which delays of received pilots are put down to each user, and which of them hold power."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.fft
 
-from igops.arrays import Array, svd
-from igops.mimo.model.prior import Prior
-from igops.mimo.receiver.noise import hermitian_power, spatial_covariance
+from igops.arrays import Array
 from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.receiver.windows import window_starts
 from igops.mimo.system.delays import Aliases, coupling
 from igops.mimo.system.uplink import Uplink
 
-_FIT_STEPS = 300
+_FIT_STEPS, _MOST_VALUES = 300, 1_500_000  # caps on the work
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +30,8 @@ class DelayWindows:
         """Return the windows for (snapshot, antenna, subcarrier) data and their pilots."""
         first = cls(uplink, Aliases.find(uplink, pilots), coupling(uplink, pilots), np.zeros(uplink.users))
         first = first.starting(-min(0.5, first.width.min() / 4))
-        power = first.profile(received, pilots, noise_variance)
+        step = -(-received.size // _MOST_VALUES)
+        power = first.profile(received[::step], pilots[::step] if pilots.ndim == 3 else pilots, noise_variance)
         # Peaks stand for paths, and a strong user counts no more than a weak one.
         share = power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300)
         users, places = np.nonzero(share > 0.2 / uplink.taps)
@@ -63,40 +62,11 @@ class DelayWindows:
         """Return the windows that start just before the given paths do, whose taps are known to within ``blur``."""
         return self.starting(window_starts(self.aliases, self.width, users, taps, weights, blur, self.uplink.taps))
 
-    def hand_over(self, prior: Prior) -> Prior:
-        """Give each path that a fit has pressed against a window's edge to the user beyond that edge.
+    def profile(self, values: Array, pilots: Array, noise_variance: float, share: float = 0) -> Array:
+        """Return the power at each of ``taps``, (user, tap), that stands out of the noise and the other users.
 
-        It stands for a path on the other side, whose owner would otherwise never see the whole of it.
+        Given a ``share``, it need only be that much of all the signal that lands there.
         """
-        owner, tap, close = prior.owner.copy(), prior.tap.copy(), self.uplink.fine_factors[2] / 20
-        for user in range(self.uplink.users):
-            after, lag = self.aliases.following(user)
-            late = (prior.owner == user) & (prior.tap > self.start[user] + lag - close)
-            early = (prior.owner == after) & (prior.tap < self.start[after] + close)
-            owner[late], tap[late] = after, prior.tap[late] - lag
-            owner[early], tap[early] = user, prior.tap[early] + lag
-        return replace(prior, owner=owner, tap=tap).take(np.argsort(owner, kind="stable"))
-
-    def faint(self, user: int, residual: Array, pilots: Array, axes: Array) -> Array:
-        """Return the power at each of ``taps`` that shows only along the user's own (antenna, direction) ``axes``.
-
-        Other users' estimates absorb most of a path that the model lacks, and the rest is lost among all antennas.
-        """
-        if not axes.shape[1]:
-            return np.zeros(len(self.taps))
-        axes, singular, _ = svd(axes)
-        along = axes[:, singular > 0.7].conj().T.astype(residual.dtype) @ residual
-        along = (
-            hermitian_power(spatial_covariance(along) + 1e-9 * np.eye(along.shape[1]), -0.5).astype(along.dtype) @ along
-        )
-        spectrum = delay_spectrum(self.uplink, along, pilots[..., [user], :])[0, self.taps.astype(int) % len(self.taps)]
-        usual = np.median(spectrum)
-        wander = max(1.5 * np.median(np.abs(spectrum - usual)), 1.5 * usual / np.sqrt(along[..., 0].size))
-        peaks = (spectrum > usual + 5 * wander) & (spectrum >= np.maximum(np.roll(spectrum, 1), np.roll(spectrum, -1)))
-        return np.asarray(self.mask[user] * peaks * (spectrum - usual) / self.coupled[user, user, 0])
-
-    def profile(self, values: Array, pilots: Array, noise_variance: float) -> Array:
-        """Return the power at each of ``taps``, (user, tap), that stands out of the noise and the other users."""
         uplink, mask, places = self.uplink, self.mask, self.taps.astype(int) % self.uplink.delay_bins
         transfer = scipy.fft.rfft(self.coupled).conj().transpose(2, 0, 1).copy()
 
@@ -115,7 +85,11 @@ class DelayWindows:
         wander = np.clip(1.5 * np.std(miss) if len(miss) else 0, least, least + 0.05) * observed
         # A path between two taps is shared by them.
         whole = power + np.maximum(np.roll(power, 1, axis=1), np.roll(power, -1, axis=1))
-        seen = (whole * gain > 4 * wander) & (power > whole / 10) & (power > 1e-6 * power.sum(axis=1, keepdims=True))
+        seen = (
+            (whole * gain > (share * target if share else 4 * wander))
+            & (power > whole / 10)
+            & (power > 1e-6 * power.sum(axis=1, keepdims=True))
+        )
         return np.asarray(power * seen)
 
 

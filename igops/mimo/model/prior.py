@@ -56,6 +56,13 @@ class Prior:
         return cls(uplink, np.zeros(0, int), np.zeros(0), np.zeros(0), spatial, np.zeros(uplink.users))
 
     @classmethod
+    def of_user(cls, uplink: Uplink, user: int, taps: Array, roots: Array, diffuse: float = 0.0) -> "Prior":
+        """Return one user's prior, from (column, antenna) spatial vectors that are scaled by their deviations."""
+        power, lost = squared_magnitude(roots).mean(axis=1, dtype=float), diffuse * (np.arange(uplink.users) == user)
+        vectors = (roots / np.sqrt(power)[:, None]).astype(np.complex64)
+        return cls(uplink, np.full(len(taps), user), taps, power, vectors, lost, lost)
+
+    @classmethod
     def join(cls, parts: Sequence["Prior"]) -> "Prior":
         """Return the prior of the sum of independent channels."""
         on_beams = all(part.on_beams for part in parts)
@@ -164,6 +171,12 @@ class Prior:
         return replace(
             self, variance=self.variance * factor, unexplained=self.unexplained * factor, diffuse=self.diffuse * factor
         )
+
+    def mixed(self, matrix: Array) -> "Prior":
+        """Return the prior of channels whose antennas have gone through an (antenna, antenna) matrix."""
+        vectors = self.vectors() @ matrix.T
+        gain = squared_magnitude(vectors).mean(axis=1)
+        return replace(self, variance=self.power * gain, spatial=(vectors / np.sqrt(gain)[:, None]).astype("F"))
 
     def received_power(self, pilots: Array) -> float:
         """Return the mean power of all users in one received entry, under ([snapshot,] user, subcarrier) pilots."""

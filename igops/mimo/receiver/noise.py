@@ -15,6 +15,7 @@ FALSE_ALARM = 1e-7  # of each test on one antenna, tone or delay. A snapshot tak
 # Twice the log likelihood that one more real parameter gains only as a false alarm.
 SIGNIFICANT = -2 * np.log(FALSE_ALARM)
 SPUR = 10  # times the usual power, which a tone must pass before there is a fit. Fading does so on 1 in 20,000.
+_BLIND_TONES = 200  # a cap on the work
 _QUIET_SHARE = 4  # one in so many eigenvectors is taken to be free of signal. A choice.
 # Weighting noise that is within this factor of the rest gains under 0.2 dB.
 _LEAST_EXCESS = 1.5
@@ -147,7 +148,9 @@ def blind_noise(received: Array) -> NoiseShape:
     # Before a fit, a spur must stand out of the signal, whose power varies from tone to tone.
     loud = NoiseShape.measure(received, directions=False).tones
     tones = np.where(loud > SPUR, loud, 1.0)
-    values = received / np.sqrt(tones).astype(received.real.dtype)
+    # The covariance over tones costs their cube, and a stretch of them shows the same noise.
+    middle = slice(max(len(tones) - _BLIND_TONES, 0) // 2, (len(tones) + _BLIND_TONES) // 2)
+    values = received[..., middle] / np.sqrt(tones[middle]).astype(received.real.dtype)
     level, antennas = blind_noise_variance(values), None
     if len(values) > 1 and values.shape[2] > 1:
         quiet = values[1::2] @ _quietest(values[::2]).conj().astype(values.dtype)

@@ -159,6 +159,15 @@ class Aliases:
         """Return for each user the taps from its delays to the next ones."""
         return np.array([self.following(user)[1] for user in range(users)])
 
+    def sequences(self, users: Array) -> list[dict[int, float]]:
+        """Return those of ``users`` who send each sequence, each with its lag behind the first of them."""
+        found: dict[int, dict[int, float]] = {}
+        for user in users.tolist():
+            pairs = np.flatnonzero((self.other == user) & np.isin(self.user, list(found)))
+            leader, lag = (int(self.user[pairs[0]]), float(self.lag[pairs[0]])) if len(pairs) else (user, 0.0)
+            found.setdefault(leader, {})[user] = lag
+        return list(found.values())
+
     def confused(self) -> Array:
         """Return the users whose first tap is another user's too."""
         return np.unique(self.user[(self.user != self.other) & (np.minimum(self.lag, self.period - self.lag) <= 0.5)])

@@ -40,7 +40,7 @@ def test_columns_find_planted_paths_off_the_grid(rng, noise, slack):
     found, variance = statistics.column_delays / uplink.tap_spacing, statistics.prior_variance
     gains = np.linalg.lstsq(uplink.delay_matrix(taps), channels.reshape(-1, 48).T)[0]
     drawn = np.mean(np.abs(gains) ** 2, axis=1)  # which 100 snapshots put some 10% off ``powers``
-    np.testing.assert_allclose((np.abs(found - taps[:, None]) < slack) @ variance, drawn, rtol=0.25)
+    np.testing.assert_allclose((np.abs(found - taps[:, None]) < slack) @ variance, drawn, rtol=0.15)
     matrix = statistics.operator().todense()
     learned = (matrix * variance) @ matrix.conj().T
     assert np.linalg.norm(learned - covariance) < 0.2 * np.linalg.norm(covariance)

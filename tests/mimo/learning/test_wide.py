@@ -43,3 +43,13 @@ def test_the_ports_of_a_terminal_have_one_covariance_at_their_own_powers(rng):
     ratio = statistics.prior_variance[second] / statistics.prior_variance[first]
     np.testing.assert_allclose(ratio, ratio[0], rtol=0.01)
     assert 2 < ratio[0] < 8
+
+
+def test_a_noise_variance_that_a_wide_band_contradicts_is_named():
+    uplink = igops.Sounding([igops.SrsResource()], 1632).uplink((8, 8))
+    received = uplink.receive(
+        igops.moving_channels(uplink.array, 1, 4, seed=0).response(uplink, clip=True), 1.0, seed=0
+    )
+    assert igops.learn(uplink, received=received, noise_variance=1.1).noise_variance == 1.1
+    with pytest.warns(igops.ModelWarning, match="noise_variance is 10, but"):
+        igops.learn(uplink, received=received, noise_variance=10)
