@@ -18,7 +18,7 @@ TRAINING_SNR_DB = 10.0
 NAMES = ("least squares", "paper, IC-SIGA", "paper, IC-IGA", "igops, from pilots", "igops, from true channels")
 _SPLITS = ("ls", "ic-siga", "ic-iga", AUTO, AUTO)
 _ENTRIES, _LEAST_SNAPSHOTS = 300_000, 5  # of channel to score each way on, since the slow ones take seconds on each
-FEW_USERS = 3  # on whom a first look compares the ways, in seconds and not minutes
+FEW_USERS = 12  # on whom a first look compares the ways: all of one Zadoff-Chu root
 
 _Run = tuple[str, Protocol, list[Method]]
 

@@ -2,7 +2,6 @@
 
 import math
 
-from igops.mimo.system.delays import separate_groups
 from igops.mimo.system.uplink import Uplink
 
 
@@ -11,8 +10,5 @@ def learning_seconds(uplink: Uplink, snapshots: int, kind: str, *, from_pilots: 
     users, antennas, band = uplink.users, uplink.antennas, uplink.subcarriers / 120
     if kind in ("paper", "beams"):
         return users * snapshots * antennas * band * (1e-6 if kind == "paper" else 2e-5)
-    batches = math.ceil(snapshots / 100)
-    if not from_pilots:
-        return float(batches * users * (0.15 + 0.0035 * antennas) * band**1.5)
-    pairs = sum(len(members) ** 2 for members, _ in separate_groups(uplink.pilots))
-    return float(batches * (users * (0.25 + 0.016 * antennas) + 0.002 * pairs) * band**0.75 * (2 if changing else 1))
+    each = (0.3 + 0.012 * antennas) if not from_pilots else (0.25 + 0.007 * antennas) * (6 if changing else 1)
+    return float(math.ceil(snapshots / 100) * users * each * band**0.75)
