@@ -17,7 +17,7 @@ from igops.mimo.model.prior import Prior
 from igops.mimo.receiver.noise import chance_limit, noise_edge
 from igops.threads import in_parallel
 
-_QUIET = 0.25  # the share of the delays that is taken to be free of a sequence's own paths
+_QUIET = 0.25  # the share of the delays that is taken to be free of a sequence's own paths. A choice.
 _LEAST_TONES = 8  # under which no delay is free of them
 _OVERLAP_SNAPSHOTS = 20  # over which changing pilots are averaged. A cap on the work.
 # Others' errors are uneven over the delays, so their measured excess counts double. Tuned on 12 and 24 users of

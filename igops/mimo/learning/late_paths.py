@@ -11,7 +11,8 @@ import scipy.special
 
 from igops.arrays import Array
 
-_CHAINS, _WARM_SWEEPS, _SWEEPS = 48, 15, 15
+_CHAINS, _WARM_SWEEPS, _SWEEPS = 48, 15, 15  # caps on the work
+# Where no source is named, these are plain choices.
 _SPREADS = np.geomspace(0.03, 3, 12)  # mean delays, in windows
 _POWER_SCATTER = 1.3  # nepers about the mean decay: 3 dB of shadowing in TR 38.901, and the elements' pattern
 _USUAL_SPREAD = np.array([0.02, 0.4])  # radians between neighbouring antennas, down and across
@@ -19,8 +20,7 @@ _LEAST_LEVEL_SPREAD = 0.025  # between users' powers, however well those are mea
 _CONTROLLED = 0.05  # the spread under which a difference in power is evidence enough of a late path
 # The model is rough, so its evidence counts for less than in full. Chosen on drops of the built-in generator.
 _TRUST_IN_DELAY, _TRUST_IN_DIRECTION = 0.7, np.array([0.7, 0.5])
-_LEAST_SHARE = 0.05
-_SURE = 0.99
+_LEAST_SHARE, _SURE = 0.05, 0.99  # the odds at which a cluster is given out, with power control and without
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from igops.dense import invert
 from igops.mimo.learning.segments import Segment
 
 _SINGLE_RANGE = 3e5  # times the noise, up to which single precision, good to 1e-7, can invert the covariance
-_STEP = 0.7  # of a scoring step, since neighbouring delays move at the same time
+_STEP = 0.7  # of a scoring step, since neighbouring delays move at the same time. A choice.
 
 
 @dataclass(frozen=True, eq=False)

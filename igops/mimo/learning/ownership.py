@@ -12,6 +12,7 @@ from igops.mimo.learning.windows import DelayWindows
 from igops.mimo.model.prior import Prior
 from igops.mimo.receiver.calibration import ArrayResponse
 
+# Plain choices.
 _CANDIDATES = 3  # the user in whose window a path lies, and those before it
 _LEAST_CLUSTER = 2e-3  # of the window's power
 _MOST_SLOPE = 0.1  # of the power of a cluster's first column

@@ -12,7 +12,7 @@ from igops.mimo.system.delays import Band
 
 _MOST_OUTSIDE = 0.03  # of a profile's power, which is more than its grid alone puts outside the paths' span
 _CLEAR = 10  # times the noise. Under that, more directions lost 1 dB on 16 antennas, and above it they gained 0.3 dB.
-_DELAY_ERROR = 0.05  # resolutions, which a fit must be able to see
+_DELAY_ERROR = 0.05  # resolutions, which a fit must be able to see. A choice.
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,12 +14,12 @@ from igops.mimo.model.prior import Prior
 from igops.mimo.receiver.timing import align, peak_shifts, ramps
 from igops.mimo.system.delays import Band
 
+# Plain choices, checked on the Wi-Fi capture of docs/accuracy.md.
 _LEAST_SNAPSHOTS = 8
 _LEAST_SHARE = 0.95  # of later snapshots that the form of earlier ones must explain
 _MOST_NOISE = 1e-4  # of its power, in the form
 _MOST_FORMS, _FIRST_SHARE, _MOST_LEFT = 4, 0.9, 0.003  # the same for clean channels, which may have several
-_MOST_PARTS = 32
-_FORM_STEPS = 20
+_MOST_PARTS, _FORM_STEPS = 32, 20  # caps on the work
 
 
 def split_steady(band: Band, user: int, channels: Array, noise_variance: float) -> tuple[Prior, Array]:
