@@ -24,12 +24,12 @@ from igops.threads import in_parallel
 # The efforts and the rules that choose them were tuned on 12 and 24 users of QuaDRiGa's UMa NLOS at 10 dB.
 _FIRST = Effort(200, grid=4, on_grid=2, steps=8, waves=(3, 2), margin=1.5, most_dropped=math.inf)
 _LATER = Effort(320, grid=4, on_grid=2, steps=10, waves=(4, 3), margin=1.0, most_dropped=100)
-_FINAL = Effort(400, grid=6, on_grid=4, steps=24, waves=(6, 4), margin=0.5, most_dropped=5, spare=130, final=True)
+_FINAL = Effort(400, grid=6, on_grid=4, steps=24, waves=(6, 4), margin=0.5, most_dropped=5, final=True)
 _FAR, _SETTLED = 100, 3  # misfits, under which the later and the final effort begin
 _PROGRESS = 0.02  # the share by which a pass must lower the residual for another to follow
 # A band that resolves the paths has many segments with few paths in each, which fewer steps fit.
 _MANY_DELAYS = 40  # resolutions in a cyclic prefix. A choice.
-_QUICK_FINAL = replace(_FINAL, coordinates=320, grid=4, on_grid=2, steps=14, waves=(4, 3), spare=0)
+_QUICK_FINAL = replace(_FINAL, coordinates=320, grid=4, on_grid=2, steps=14, waves=(4, 3))
 _TRACE = 1e-3  # of its paths' power, which a user who stands still keeps, since it may move again. A choice.
 # Caps on the work.
 _MOST_PASSES, _CALIBRATING_PATHS = 8, 16

@@ -31,7 +31,6 @@ class Effort:
     waves: tuple[int, int]  # for each beam, down and across
     margin: float  # resolutions beyond each end, in which paths are fitted too
     most_dropped: float  # times the noise, in a direction that finds no room. Beyond that, the segment is halved.
-    spare: int = 0  # coordinates up to which directions are added that do not stand out
     final: bool = False
 
 
@@ -141,6 +140,10 @@ def _to_energy(likelihood: SegmentLikelihood, axes: Array, paths: SegmentPaths) 
     ratio = likelihood.energy_ratio(
         paths.taps, np.array([root @ root.conj().T for root in inside]), 0 * likelihood.power
     )
+    # Directions, delays and powers were chosen where these snapshots are loud. Each parameter took up some noise.
+    rank, length, width = likelihood.rank, likelihood.power.size // likelihood.rank, likelihood.segment.basis.shape[1]
+    chance = (rank * (len(axes) - rank) + length * (width - length)) / likelihood.snapshots + paths.missed
+    ratio -= chance / sum(squared_magnitude(root).sum() for root in inside)
     return replace(paths, roots=[root * np.clip(ratio, 0.5, 2) ** 0.5 for root in paths.roots])
 
 

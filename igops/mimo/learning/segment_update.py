@@ -63,9 +63,7 @@ class SequenceUpdate:
         known = heard.whitener @ posterior.signal(own, matched)[active]
         left = self._restorer @ times(posterior.residual, matched)[active]
         level = 1 + _FLOOR * mean_power(known + left) * left.shape[2] / len(band.rows)
-        axes, delays, lost, dropped = segment.signal_subspace(
-            (known + left) / level**0.5, effort.coordinates, effort.spare
-        )
+        axes, delays, lost, dropped = segment.signal_subspace((known + left) / level**0.5, effort.coordinates)
         if not axes.size:
             return Prior.empty(group.uplink, on_beams=False)
         if dropped > effort.most_dropped and (width := (bounds.last - bounds.first) / band.resolution) > _LEAST_WIDTH:

@@ -11,7 +11,6 @@ from igops.mimo.receiver.noise import noise_edge, spatial_covariance
 from igops.mimo.system.delays import Band
 
 _MOST_OUTSIDE = 0.03  # of a profile's power, which is more than its grid alone puts outside the paths' span
-_CLEAR = 10  # times the noise. Under that, more directions lost 1 dB on 16 antennas, and above it they gained 0.3 dB.
 _DELAY_ERROR = 0.05  # resolutions, which a fit must be able to see. A choice.
 
 
@@ -36,12 +35,11 @@ class Segment:
         kept = power > 1e-5 * power[-1]
         return np.asarray(paths @ (mix[:, kept] / np.sqrt(power[kept])), np.complex64)
 
-    def signal_subspace(self, values: Array, most: int, spare: int) -> tuple[Array, Array, float, float]:
+    def signal_subspace(self, values: Array, most: int) -> tuple[Array, Array, float, float]:
         """Return the directions and the delays that stand out of unit noise in (snapshot, antenna, ``basis``) values.
 
         They are orthonormal, (antenna, direction) and (dimension, delay), and their product has up to ``most``
-        coordinates, and more directions come along up to ``spare``.
-        Then come the energy of a snapshot that found no room, and the power in its strongest direction.
+        coordinates. Then come the energy of a snapshot that found no room, and the power in its strongest direction.
         """
         snapshots, antennas, width = values.shape
         covariance, edge = spatial_covariance(values.mT), 1.02 * noise_edge(width, snapshots * antennas)
@@ -55,10 +53,8 @@ class Segment:
         delays = delays[:, ::-1][:, :length]
         space_power, axes = np.linalg.eigh(spatial_covariance(values @ delays.conj().astype(values.dtype)))
         rank = int(np.sum(space_power > noise_edge(antennas, snapshots * length))) * (delay_power[-1] > edge)
-        if rank and space_power[-1] > _CLEAR:  # directions beside a strong one hold a little of it, so add cheap ones
-            rank = max(rank, min(antennas, spare // (length + 1)))
         by_axis, by_delay = (
-            np.maximum(space_power[::-1][:rank] - 1, 0) * length,
+            (space_power[::-1][:rank] - 1) * length,
             (delay_power[::-1][:length] - 1) * antennas,
         )
         while rank * length > most:
