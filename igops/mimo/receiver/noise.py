@@ -31,12 +31,6 @@ def noise_edge(dimensions: int, samples: float) -> float:
     return float((1 + np.sqrt(dimensions / samples)) ** 2)
 
 
-def hermitian_power(matrix: Array, exponent: float) -> Array:
-    """Return a power of a positive definite matrix."""
-    values, vectors = np.linalg.eigh(matrix)
-    return np.asarray((vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent) @ vectors.conj().T)
-
-
 def spatial_covariance(values: Array) -> Array:
     """Return the (antenna, antenna) sample covariance of (snapshot, antenna, sample) values."""
     total = np.sum(values @ values.conj().mT, axis=0, dtype=np.complex128)
