@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from igops.arrays import gaussian
 from igops.operators.kernels.gridding import Gridding
+from igops.operators.kernels.upsampling import Upsampling
 
 
 @given(st.integers(0, 999), st.integers(1, 70), st.integers(1, 35), st.integers(1, 4))
@@ -24,3 +25,14 @@ def test_the_sums_are_those_written_out(seed, count, rows, stride):
         (summed, values + 3 * gains.T @ waves * weights),
     ]:
         assert np.linalg.norm(found - wanted) < 1e-4 * np.linalg.norm(wanted)
+
+
+@given(st.integers(0, 999), st.integers(100, 300), st.integers(1, 20), st.sampled_from([1, 3, -2]), st.integers(0, 9))
+def test_upsampled_sums_are_those_written_out(seed, count, rows, stride, octaves):
+    rng = np.random.default_rng(seed)
+    indices, x = np.arange(count) * stride - 100, rng.uniform(-900, 900) + rng.uniform(0, 2.0**octaves, 9)
+    gains, summed = gaussian(rng, (9, rows)).astype(np.complex64), np.full((rows + 1, count), np.nan, np.complex64)
+    Upsampling(indices, 400, 3.5).synthesise(gains, x, 3.0, summed[:-1])
+    wanted = 3 * gains.T @ np.exp(-2j * np.pi * np.outer(x, indices - 3.5) / 400)
+    assert np.linalg.norm(summed[:-1] - wanted) < 1e-4 * np.linalg.norm(wanted)
+    assert np.isnan(summed[-1]).all()

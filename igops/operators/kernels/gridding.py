@@ -6,6 +6,7 @@ register and each weight. That makes it several times quicker than FINUFFT and d
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -17,18 +18,29 @@ from igops.operators.kernels import fft
 from igops.operators.kernels.lanes import LANES, add_times, conjugate, dot, load, store, store_columns, zero
 
 WIDTH = 8  # grid points that one position touches
-_FINER = 1.5
-_SHAPE = 0.98 * math.pi * WIDTH * (1 - 1 / (2 * _FINER))  # Kaiser and Bessel's β
+FINER = 1.5  # times the grid points that the band needs
+_SHAPE = 0.98 * math.pi * WIDTH * (1 - 1 / (2 * FINER))  # Kaiser and Bessel's β
+_PEAK = float(scipy.special.i0(_SHAPE))
 _TABLE = 1024  # rows to a grid step
 _TERMS = 12  # of a Taylor series in an angle of at most π/3, which leave under 1e-9
 _NUDGE = 0.01  # units of x, over which derivatives are taken
 
 
+def window(distance: Array) -> Array:
+    """Return the interpolation's weight at so many grid steps from a position, up to WIDTH / 2."""
+    return np.asarray(scipy.special.i0(_SHAPE * np.sqrt(np.maximum(1 - (2 * distance / WIDTH) ** 2, 0))) / _PEAK)
+
+
+@helper
+def window_inverse(cycles: Any) -> Any:
+    """Return the reciprocal of the window's Fourier transform, at so many cycles in a grid step."""
+    root = np.sqrt(_SHAPE**2 - (np.pi * WIDTH * cycles) ** 2)
+    return root * _PEAK / (WIDTH * np.sinh(root))
+
+
 @cache
 def _weights() -> Array:
-    distance = np.arange(_TABLE + 2)[:, None] / _TABLE + WIDTH // 2 - 1 - np.arange(WIDTH)
-    window = scipy.special.i0(_SHAPE * np.sqrt(np.maximum(1 - (2 * distance / WIDTH) ** 2, 0)))
-    return np.asarray(window / scipy.special.i0(_SHAPE), np.float32)
+    return window(np.arange(_TABLE + 2)[:, None] / _TABLE + WIDTH // 2 - 1 - np.arange(WIDTH)).astype(np.float32)
 
 
 @cache
@@ -44,11 +56,10 @@ class Gridding:
         stride = max(1, int(np.gcd.reduce(indices - indices.min())))
         middle = indices.min() + np.ptp(indices) // stride // 2 * stride
         self._numbers = (indices - middle) // stride
-        self.size = size = _quick_size(max(math.ceil(_FINER * (np.ptp(self._numbers) + 2)), WIDTH))
+        self.size = size = _quick_size(max(math.ceil(FINER * (np.ptp(self._numbers) + 2)), WIDTH))
         self.rate, self.turn = stride * size / period, float(2 * np.pi * (middle - centre) / period)
         """The grid steps, and the radians of the middle wave, in one unit of x."""
-        root = np.sqrt(_SHAPE**2 - (np.pi * WIDTH * self._numbers / size) ** 2)
-        self._boost = root * scipy.special.i0(_SHAPE) / (WIDTH * np.sinh(root))
+        self._boost = window_inverse.py_func(self._numbers / size)  # type: ignore[attr-defined]
         inputs, outputs = fft.slots(size)
         self._into, self._out_of = inputs[-self._numbers % size], inputs[self._numbers % size]
         self._plan = fft.passes(size), np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
