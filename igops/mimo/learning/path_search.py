@@ -44,7 +44,7 @@ class PathSearch:
         residual: Profile,
         level: float,
     ) -> None:
-        self._old, self._moved, grid = old, round((old.origin + shift) * STEPS), delay_grid(group.uplink)
+        self._old, self._moved, grid = old, STEPS * round(old.origin + shift), delay_grid(group.uplink)
         self._origin, self._resolution = old.origin + shift - self._moved / STEPS, group.resolution[member]
         start, stop = (math.ceil((edge - self._origin) * STEPS) for edge in window)
         start, stop = max(start - 1, grid.start), min(stop + 1, grid.stop)  # a peak needs both neighbours
@@ -78,8 +78,8 @@ class PathSearch:
         the mean shows, as they are now, and the squared norm of the gains that neither those nor the paths hold.
         """
         seen = self._grid, self._gridding.layout, self._lag, self._scale, factor
-        own = self._delays, self._excess, self._depth, self._old.mean, self._first, self._moved
-        sizes = self.floor, STEPS * self._resolution, _static_limit(self._antennas)
+        own = self._delays, self._excess, self._depth, self._old.mean, len(self._old.depth), self._first, self._moved
+        sizes = self.floor, self._resolution, _static_limit(self._antennas)
         *averages, delays, gains, missing = _settled(*seen, *own, fresh, *sizes)
         return ResidualProfile(averages[0], averages[1], averages[2], self._origin), delays, gains, missing
 
@@ -166,46 +166,48 @@ def _settled(
     excess: Array,
     depth: Array,
     old: Array,
+    steps: int,
     first: int,
     moved: int,
     fresh: Array,
     floor: float,
-    cell: float,
+    resolution: float,
     limit: float,
 ) -> tuple[Array, Array, Array, Array, Array, float]:
-    steps, tiles, antennas, weights = len(old), len(grid), len(factor), np.empty(WIDTH, np.float32)
+    taps, tiles, antennas, weights = len(old), len(grid), len(factor), np.empty(WIDTH, np.float32)
     new_excess, mean, new_depth = np.zeros(steps), np.empty_like(old), np.zeros(steps)
-    undo, share = np.zeros((tiles + 1, 2 * LANES), np.float32), np.zeros(len(delays))
+    undo, share = np.zeros((tiles + 1, 2 * LANES), np.float32), np.zeros(taps)
     for a in range(antennas):
         put(undo, a // LANES, a % LANES, scale / factor[a])
     undo[tiles, :LANES] = 1
     count, missing = 0, 0.0
     for k in range(len(delays)):
-        at, before, total = locate(layout, delays[k] + lag, weights), first + k - moved, zero(grid)
+        if excess[k] > 2 / math.sqrt(antennas * min(depth[k], _POWER_DEPTH)):
+            missing += excess[k] * antennas * floor / (STEPS * resolution)
+        new_excess[first + k], new_depth[first + k] = excess[k], depth[k]
+        for delay in fresh:
+            if abs(delays[k] - delay) <= 1.5 * resolution:
+                new_excess[first + k] = new_depth[first + k] = 0
+    for k in range(-first % STEPS, len(delays), STEPS):
+        at, tap, total = locate(layout, delays[k] + lag, weights), (first + k) // STEPS, zero(grid)
         turn, keep = unit_phase(layout[1] * (delays[k] + lag)) * (1 / depth[k]), 1 - 1 / depth[k]
         for tile in range(tiles):
             value = times(interpolated(grid, tile, layout[2], at, weights) * turn, load(undo, tile))
             if keep > 0:
-                value = value + load(old, before * tiles + tile) * keep
-            store(mean, (first + k) * tiles + tile, value)
+                value = value + load(old, (tap - moved // STEPS) * tiles + tile) * keep
+            store(mean, tap * tiles + tile, value)
             total = add_times(total, conjugate(value), value)
         size = dot(total, load(undo, tiles)).real
         ratio = size / antennas * depth[k] / (floor * max(1 + excess[k], 1))
         if ratio > limit:
-            share[k], count = (1 - 1 / ratio) / cell, count + 1
-            missing -= size * share[k] ** 2 * cell
-        if excess[k] > 2 / math.sqrt(antennas * min(depth[k], _POWER_DEPTH)):
-            missing += excess[k] * antennas * floor / cell
-        new_excess[first + k], new_depth[first + k] = excess[k], depth[k]
-        for delay in fresh:
-            if abs(delays[k] - delay) <= 1.5 * cell / STEPS:
-                new_excess[first + k] = new_depth[first + k] = 0
+            share[tap], count = (1 - 1 / ratio) / resolution, count + 1
+            missing -= size * share[tap] ** 2 * resolution
     places, gains, count = np.empty(count), np.empty((count, antennas), np.complex64), 0
-    for step in range(steps):
-        if 0 <= step - first < len(delays) and share[step - first]:
+    for tap in range(taps):
+        if share[tap]:
             for a in range(antennas):
-                gains[count, a] = taken(mean[step], a // LANES, a % LANES) * share[step - first] * factor[a]
-            places[count], count = delays[step - first], count + 1
-        for tile in range(tiles if new_depth[step] == 0 else 0):
-            store(mean, step * tiles + tile, zero(mean))
+                gains[count, a] = taken(mean[tap], a // LANES, a % LANES) * share[tap] * factor[a]
+            places[count], count = delays[STEPS * tap - first], count + 1
+        for tile in range(tiles if new_depth[STEPS * tap] == 0 else 0):
+            store(mean, tap * tiles + tile, zero(mean))
     return new_excess, mean, new_depth, places, gains, max(missing, 0.0)

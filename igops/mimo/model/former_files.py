@@ -8,6 +8,7 @@ import numpy as np
 
 from igops.arrays import Array
 from igops.mimo.model.history import packed
+from igops.mimo.model.layout import STEPS
 from igops.mimo.model.schema import ENTRIES, invalid
 from igops.mimo.model.state import LAGS
 from igops.mimo.system.uplink import Uplink
@@ -88,7 +89,7 @@ def _part(uplink: Uplink, part: dict[str, Any], mask: Array, band: int, first: f
         "track_start": np.full(len(users), np.ravel(part["first"])[0] - first),
         "track_window_start": np.zeros(len(users)),
         "track_period": np.full(len(users), np.ravel(part["snapshot_interval"])[0]),
-        "residual_mean": np.reshape(part["leftover_mean"], (len(users), uplink.antennas, -1)).mT,
+        "residual_mean": np.reshape(part["leftover_mean"], (len(users), uplink.antennas, -1)).mT[:, ::STEPS],
         "noise_band": np.full(len(weights), band),
         "noise_levels": np.multiply(part.get("noise_levels", ()), pilot_ratio**2),
         "noise_subcarriers": weights,

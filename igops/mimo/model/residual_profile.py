@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from igops.arrays import Array
-from igops.mimo.model.layout import delay_grid
+from igops.mimo.model.layout import STEPS, delay_grid
 from igops.mimo.system.uplink import Uplink
 from igops.operators.kernels.lanes import LANES
 
 
 @dataclass(frozen=True, eq=False)
 class ResidualProfile:
-    """Running averages on the grid of delays."""
+    """Running averages on the grid of delays. A gain is smoother than its power, and needs only one step in a tap."""
 
     excess: Array  # (step,): the power, less the noise's, over the noise's
-    mean: Array  # (step, register, 2 · LANES): the gain, without the user's phase, with an antenna in each lane
+    mean: Array  # (tap, register, 2 · LANES): the gain without the user's phase, with an antenna in each lane
     depth: Array  # (step,): the number of snapshots in them
     origin: float = 0.0  # the delay of step 0, which follows the user's timing
 
@@ -23,11 +23,12 @@ class ResidualProfile:
     def empty(cls, uplink: Uplink) -> "ResidualProfile":
         """Return that of no snapshot."""
         steps = len(delay_grid(uplink))
-        return cls(np.zeros(steps), in_lanes(np.zeros((uplink.antennas, steps), np.complex64)), np.zeros(steps))
+        mean = in_lanes(np.zeros((uplink.antennas, steps), np.complex64)[:, ::STEPS])
+        return cls(np.zeros(steps), mean, np.zeros(steps))
 
 
 def in_lanes(gains: Array) -> Array:
-    """Return (antenna, step) gains in the form of ``ResidualProfile.mean``."""
+    """Return (antenna, tap) gains in the form of ``ResidualProfile.mean``."""
     padded = np.zeros((gains.shape[1], -(-len(gains) // LANES), LANES), np.complex64)
     padded.reshape(len(padded), -1)[:, : len(gains)] = gains.T
     return np.concatenate([padded.real, padded.imag], axis=2)

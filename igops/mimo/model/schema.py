@@ -11,7 +11,7 @@ from igops.arrays import Array
 from igops.errors import InputError
 from igops.mimo.model.doppler import BINS
 from igops.mimo.model.history import HISTORY, History
-from igops.mimo.model.layout import delay_grid
+from igops.mimo.model.layout import STEPS, delay_grid
 from igops.mimo.model.paths import MOST_MODES, Paths
 from igops.mimo.model.residual_profile import ResidualProfile, in_lanes, out_of_lanes
 from igops.mimo.model.state import LAGS, State, User
@@ -30,6 +30,11 @@ class Entry(NamedTuple):
     field: str = ""  # of the state, if it has no axis, and else of a track
     unit: int = 0
     least: float = -np.inf
+
+    @property
+    def first_axis(self) -> str:
+        """Its name, which is empty for a number."""
+        return self.axes.partition(" ")[0]
 
 
 ENTRIES = {
@@ -61,7 +66,7 @@ ENTRIES = {
     "track_residual_origin": Entry("track", float, "residual.origin"),
     "residual_power": Entry("step", float, "residual.excess"),
     "residual_soundings": Entry("step", float, "residual.depth", least=0),
-    "residual_mean": Entry("step antenna", np.complex64, unit=1),
+    "residual_mean": Entry("tap antenna", np.complex64, unit=1),
     "path_delay": Entry("path", float, "paths.delay"),
     "path_delay_variance": Entry("path", float, "paths.delay_variance", least=0),
     "path_age": Entry("path", int, "paths.age", least=0),
@@ -79,6 +84,7 @@ ENTRIES = {
     "path_gain_precision": Entry("path past", float, "paths.precision", -2, least=0),
     "path_gain_variance": Entry("path", float, "paths.noise", 2, least=0),
 }
+_JOINED = "path", "step", "tap"  # the axes along which the tracks follow each other
 _COUNTED_BY = {"group": "noise_band", "track": "track_user"}
 
 
@@ -109,7 +115,7 @@ def state_to_arrays(state: State) -> dict[str, Array]:
         if entry.field:
             read = attrgetter(entry.field)
             values = [read(track) for *_, track in tracks] if entry.axes else read(state)
-        arrays[name] = np.array(np.concatenate(values) if entry.axes[:4] in ("path", "step") else values, entry.dtype)
+        arrays[name] = np.array(np.concatenate(values) if entry.first_axis in _JOINED else values, entry.dtype)
     return {name: values for name, values in arrays.items() if values.size}
 
 
@@ -130,12 +136,13 @@ def state_from_arrays(blank: State, arrays: Mapping[str, Any]) -> State:
     if user_of.max() + 1 != system.users:
         raise invalid("track_user")
     bands = [blank.whole, *(SubBand(system, np.flatnonzero(mask), blank.whole.read) for mask in masks[1:])]
-    lengths = {"path": counts, "step": np.array([len(delay_grid(bands[band].uplink)) for band in band_of])}
+    steps = np.array([len(delay_grid(bands[band].uplink)) for band in band_of])
+    lengths = {"path": counts, "step": steps, "tap": -(-steps // STEPS)}
     sizes |= {axis: int(own.sum()) for axis, own in lengths.items()}
     stored: dict[str, Any] = {name: _checked(arrays, name, sizes) for name in ENTRIES}
     for name, entry in ENTRIES.items():
-        if entry.axes[:4] in lengths:
-            stored[name] = np.split(stored[name], np.cumsum(lengths[entry.axes[:4]])[:-1])
+        if entry.first_axis in lengths:
+            stored[name] = np.split(stored[name], np.cumsum(lengths[entry.first_axis])[:-1])
     users = [User({}, sums) for sums in stored["hop_boundaries"]]
     tracks = [(_track(stored, row), user_of[row], bands[band_of[row]]) for row in range(len(user_of))]
     for track, user, band in sorted(tracks, key=lambda own: own[0].last if own[0].soundings else -np.inf):
