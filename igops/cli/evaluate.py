@@ -178,11 +178,10 @@ def evaluate(
         seconds = comparison_seconds(source, protocol, **grid)
     # With no size asked for, this is a first look, which must not take minutes.
     first_look = not chosen and channels is None and not users and not system.described().settings
-    if not first_look and scheduler is None:
-        advice = "Fewer --users or --snr values would shorten it." + " So would --no-comparison." * (not chosen)
-        announce(wall_seconds(seconds, workers), advice)
+    wait = 0 if first_look or scheduler is not None else wall_seconds(seconds, workers)
+    advice = "Fewer --users or --snr values would shorten it." + " So would --no-comparison." * (not chosen)
     compared: list[Row] = []
-    with progress_bar("Evaluating") as report:
+    with progress_bar("Evaluating", wait, advice) as report:
         if chosen:
             options: dict[str, Any] = {"splits": methods, "kinds": kind or "auto", "journal": journal, **grid}
             rows = sweep(source, protocol=protocol, progress=report, **options)
@@ -247,14 +246,20 @@ def open_channels(
 
 
 @contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield ``report(done, total)``. The bar appears at the first report, which brings the total."""
+def progress_bar(description: str, seconds: float = 0, advice: str = "") -> Iterator[Callable[[int, int], None]]:
+    """Yield ``report(done, total)``.
+
+    The first report brings the total, and shows that the input was accepted. Only then does the bar appear, after a
+    note with the ``advice`` if the work's ``seconds`` are many.
+    """
     with ExitStack() as stack:
         advance, shown = None, 0
 
         def report(done: int, total: int) -> None:
             nonlocal advance, shown
-            advance = advance or stack.enter_context(progress(description, total))
+            if advance is None:
+                announce(seconds, advice)
+                advance = stack.enter_context(progress(description, total))
             advance(done - shown)
             shown = done
 

@@ -106,6 +106,7 @@ def test_table_csv_and_plot_keep_a_file_s_name_as_text(tmp_path, capsys):
     [
         ("missing.mat", "missing.mat"),
         ("--split fast", "ic-siga"),
+        ("--kind fine", "paper"),
         ("--users 0", "users"),
         ("--users 13 --users-per-root 15", "root"),
         ("--snr 0 10", "repeat the option"),
@@ -122,6 +123,7 @@ def test_table_csv_and_plot_keep_a_file_s_name_as_text(tmp_path, capsys):
 )
 def test_bad_input_gets_one_line(arguments, message, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("igops.cli.output._LONG", 1e-9)  # any job would be announced, as on a slow machine
     assert main(["evaluate", *arguments.split(), "--json"]) != 0
     out, err = capsys.readouterr()
     assert (out, err.count("\n"), list(tmp_path.iterdir())) == ("", 1, [])
@@ -140,7 +142,7 @@ def test_a_long_job_says_so_before_it_starts(capsys, monkeypatch):
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("igops.experiments.comparison.compare", interrupt)
+    monkeypatch.setattr("igops.experiments.sweeps.prepare", interrupt)
     monkeypatch.setattr("igops.cli.output.thread_count", lambda: 2)
     assert main(["evaluate", "--array", "2x4", "--users", "400"]) == 130
     assert "This will take about" in capsys.readouterr().err
