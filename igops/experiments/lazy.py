@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,10 @@ from igops.checks import finite_array
 from igops.errors import InputError
 from igops.mimo import Multipath, Uplink
 from igops.resources import require_memory
+
+# Any part of a response takes a pass over all of it, for the users' powers. So up to this size it is computed once,
+# and beyond it in chunks this large. A cap on memory.
+_PATH_ENTRIES = 1 << 25
 
 
 @dataclass(frozen=True)
@@ -60,10 +65,15 @@ def from_paths(paths: Multipath, snapshots: int, users: Array, uplink: Uplink, *
     gains, delays = ([values[user][:snapshots] for user in users] for values in (paths.gains, paths.delays))
     chosen = Multipath(gains, delays, paths.array)
     shape = (len(users), uplink.antennas, uplink.subcarriers)
-    # Every call finds the users' powers anew, so the chunks are large.
-    return LazyChannels(
-        lambda part: chosen.response(uplink, clip=clip, snapshots=part), range(snapshots), shape, 1 << 25
-    )
+    whole = cache(lambda: chosen.response(uplink, clip=clip))
+
+    def read(part: slice) -> Array:
+        if snapshots * math.prod(shape) > _PATH_ENTRIES:
+            return chosen.response(uplink, clip=clip, snapshots=part)
+        values = whole()[part]  # a small part is copied, or it would keep the whole in memory
+        return values if 2 * len(values) > snapshots else values.copy()
+
+    return LazyChannels(read, range(snapshots), shape, _PATH_ENTRIES)
 
 
 def from_array(values: Any, snapshots: int, users: Array) -> LazyChannels:
