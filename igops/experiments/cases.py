@@ -3,13 +3,14 @@
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from igops import errors
 from igops.arrays import Array
 from igops.checks import whole_number
 from igops.errors import IgopsWarning, InputError
@@ -156,6 +157,12 @@ def recorded_warnings() -> Iterator[list[tuple[str, str]]]:
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
         elif (note := (warning.category.__name__, str(warning.message))) not in notes:
             notes.append(note)
+
+
+def warn_again(notes: Iterable[Sequence[str]]) -> None:
+    """Give each distinct one of some ``recorded_warnings``, at the line that called the caller."""
+    for category, message in dict.fromkeys(map(tuple, notes)):
+        warnings.warn(message, getattr(errors, category, IgopsWarning), stacklevel=3)
 
 
 def _training_inputs(setting: Setting, case: Case, uplink: Uplink, training: LazyChannels) -> dict:

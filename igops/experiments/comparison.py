@@ -1,24 +1,27 @@
 """The table that a newcomer sees first: what each way of estimating gives on the same channels and noise."""
 
-import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from igops.errors import ModelWarning
-from igops.experiments.cases import Protocol
+from igops.experiments.cases import Protocol, recorded_warnings, warn_again
 from igops.experiments.effort import sweep_seconds
+from igops.experiments.execution.processes import in_background
 from igops.experiments.methods import AUTO, Method
 from igops.experiments.rows import Row
 from igops.experiments.sources import Source
 from igops.experiments.sweeps import Progress, sweep
 from igops.mimo import Uplink
+from igops.resources import thread_count
 
 TRAINING_SNR_DB = 10.0
 NAMES = ("least squares", "paper, IC-SIGA", "paper, IC-IGA", "igops, from pilots", "igops, from true channels")
 _SPLITS = ("ls", "ic-siga", "ic-iga", AUTO, AUTO)
 _ENTRIES, _LEAST_SNAPSHOTS = 300_000, 5  # of channel to score each way on, since the slow ones take seconds on each
 FEW_USERS = 12  # on whom a first look compares the ways: all of one Zadoff-Chu root
+_START_SECONDS = 3  # that another process takes to import igops and load its kernels, measured on one core
 
 _Run = tuple[str, Protocol, list[Method]]
 
@@ -52,16 +55,36 @@ def compare(
     first few held-out snapshots, and so is the default unless ``with_default``. ``grid`` holds other arguments of
     ``sweep``.
     """
-    runs, rows = _runs(source, protocol, uplink, with_default), list[Row]()
-    for place, (kind, own, methods) in enumerate(runs):
-        report = partial(_report, progress, place, len(runs))
-        with warnings.catch_warnings():
-            if kind == "paper":  # its advice is to use the kind in the next column
-                warnings.simplefilter("ignore", ModelWarning)
-            rows += sweep(source, splits=methods, kinds=kind, protocol=own, progress=report, uplink=uplink, **grid)
+    (paper, *others), rows = _runs(source, protocol, uplink, with_default), list[Row]()
+    grid["uplink"] = uplink
+    task = partial(_paper_rows, source, paper, **grid)
+    beside = _worth_a_process(source, paper, grid)
+    with in_background(task, thread_count() // 2) if beside else nullcontext() as wait:
+        for place, (kind, own, methods) in enumerate(others):
+            report = partial(_report, progress, place)
+            rows += sweep(source, splits=methods, kinds=kind, protocol=own, progress=report, **grid)
+        first, notes = wait() if wait else task(progress=partial(_report, progress, len(others)))
+    warn_again(notes)
+    rows = first + rows
     default = AUTO if any(row.split == AUTO for row in rows) else NAMES[4 if protocol.training_snr_db is None else 3]
     return [replace(row, split=AUTO) for row in rows if row.split == default], [r for r in rows if r.split != AUTO]
 
 
-def _report(progress: Progress, place: int, parts: int, done: int, total: int) -> None:
-    progress(100 * place + 100 * done // total, 100 * parts)
+def _paper_rows(source: Source, run: _Run, **grid: Any) -> tuple[list[Row], list[tuple[str, str]]]:
+    """Return the rows under the paper's model, and their warnings but those whose advice is to use the next column."""
+    kind, protocol, methods = run
+    with recorded_warnings() as notes:
+        rows = sweep(source, splits=methods, kinds=kind, protocol=protocol, **grid)
+    return rows, [note for note in notes if note[0] != ModelWarning.__name__]
+
+
+def _worth_a_process(source: Source, run: _Run, grid: dict[str, Any]) -> bool:
+    """Say whether to run the paper's model beside the others. Its many short iterations leave most cores idle."""
+    kind, protocol, methods = run
+    spare = thread_count() > 1 and grid.get("workers") is None and grid.get("scheduler") is None
+    seconds = sweep_seconds(source.snapshots, protocol, methods, [kind], **grid)
+    return spare and source.is_built_in and seconds > _START_SECONDS
+
+
+def _report(progress: Progress, place: int, done: int, total: int) -> None:
+    progress(100 * place + 100 * done // total, 300)

@@ -49,6 +49,11 @@ class Source:
         return None if self.data is None else int(self.data.users if self.has_paths else self.data.shape[1])
 
     @property
+    def is_built_in(self) -> bool:
+        """Whether the channels come from igops' own generator, so that any process can make them at little cost."""
+        return self.model == _BUILT_IN
+
+    @property
     def inputs(self) -> tuple[Path, ...]:
         """The files of the channels and of the system, which no output may replace."""
         return *self.files, *self.system.files
@@ -81,7 +86,7 @@ class Source:
         """Return the user's paths, or generate the drop of ``seed``."""
         if self.data is not None:
             return self.data
-        draw = clustered_channels if self.model == _BUILT_IN else partial(draw_channels, str(self.model))
+        draw = clustered_channels if self.is_built_in else partial(draw_channels, str(self.model))
         return draw(uplink.array, uplink.users, self.snapshots, line_of_sight=self.line_of_sight, seed=seed)
 
     def drop(self, uplink: Uplink, seed: int, *, shuffle: bool, clip: bool) -> LazyChannels:

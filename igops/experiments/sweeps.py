@@ -1,7 +1,6 @@
 """Run a grid of split, SNR, user count, kind of statistics and drop."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
@@ -11,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from igops import errors
 from igops.checks import finite_array, whole_number
 from igops.errors import InputError
-from igops.experiments.cases import Case, Protocol, Setting, noise_variance_at, prepare
+from igops.experiments.cases import Case, Protocol, Setting, noise_variance_at, prepare, warn_again
 from igops.experiments.execution import Work, check_placement, execute
 from igops.experiments.fingerprint import fingerprint
 from igops.experiments.journal import Journal, open_journal
@@ -110,10 +108,7 @@ def sweep(
         for count, kind, method, level in product(counts, kinds, methods, levels)
     ]
     outcomes = run_grid(setting, grid, workers=workers, scheduler=scheduler, journal=journal, progress=progress)
-    for category, message in dict.fromkeys(
-        tuple(note) for row in outcomes for outcome in row for note in outcome["warnings"]
-    ):
-        warnings.warn(message, getattr(errors, category, errors.IgopsWarning), stacklevel=2)
+    warn_again(note for row in outcomes for outcome in row for note in outcome["warnings"])
     return pooled(grid, outcomes)
 
 

@@ -8,6 +8,7 @@ import pytest
 from igops.cli import main
 from igops.experiments import sweep
 from igops.experiments.comparison import NAMES
+from igops.experiments.execution import processes
 from igops.mimo import Uplink, clustered_channels
 
 SMALL = ["--array", "2x2", "--subcarriers", "24", "--users", "2", "--snapshots", "10"]
@@ -148,3 +149,23 @@ def test_a_long_job_says_so_before_it_starts(capsys, monkeypatch):
     assert "This will take about" in capsys.readouterr().err
     assert main(["evaluate", "--array", "2x4", "--users", "2"]) == 130
     assert "This will take" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("can_start", [True, False])
+def test_the_paper_s_model_gives_the_same_rows_beside_the_others(evaluate, monkeypatch, can_start):
+    def scores():
+        rows = evaluate(*SMALL, "--snr", 10)["comparison"]
+        return [(row["split"], row["iterations"]) for row in rows], [row["nmse_db"] for row in rows]
+
+    def pool(*arguments):
+        started.append(arguments)
+        if not can_start:
+            raise OSError("no semaphores")
+        return original(*arguments)
+
+    (ways, figures), started, original = scores(), [], processes._pool
+    monkeypatch.setattr(processes, "_pool", pool)
+    monkeypatch.setattr("igops.experiments.comparison._START_SECONDS", 0)
+    monkeypatch.setattr("igops.experiments.comparison.thread_count", lambda: 2)
+    assert scores() == (ways, pytest.approx(figures, abs=1e-3))
+    assert len(started) == 1

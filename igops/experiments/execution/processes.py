@@ -1,15 +1,16 @@
-"""Local worker processes, for installs without Dask."""
+"""Local worker processes: for a sweep where Dask is not installed, and for one task beside the caller's."""
 
 import os
 import pickle
 import shutil
 import signal
 import threading
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, TypeVar
 
 import loky
 import psutil
@@ -20,6 +21,7 @@ from igops.experiments.execution.work import THREAD_VARIABLES, WORKERS_DIED, Del
 from igops.resources import limit_threads
 
 _ATTEMPTS = 3
+_Result = TypeVar("_Result")
 _loaded: dict[Path, Any] = {}
 
 
@@ -29,12 +31,7 @@ def run_in_processes(work: Work, deliver: Deliver, *, workers: int) -> None:
         queue = _Queue(work, Path(name))
         failures = 0
         while True:
-            pool = loky.ProcessPoolExecutor(
-                workers,
-                env=dict.fromkeys(THREAD_VARIABLES, "1"),
-                initializer=_end_with_parent,
-                initargs=(os.getpid(), name),
-            )
+            pool = _pool(workers, 1, name)
             before = queue.remaining()
             try:
                 queue.drain(pool, workers, deliver)
@@ -45,6 +42,33 @@ def run_in_processes(work: Work, deliver: Deliver, *, workers: int) -> None:
                     raise IgopsError(WORKERS_DIED) from None
             finally:
                 pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def in_background(task: Callable[[], _Result], threads: int) -> Iterator[Callable[[], _Result]]:
+    """Start ``task`` in another process, and yield a call that waits for its result.
+
+    If that process cannot start, or dies, the call runs ``task`` here. The process ends with the block.
+    """
+    with ExitStack() as stack:
+        future = None
+        with suppress(OSError, NotImplementedError):  # some sandboxes allow no processes or no semaphores
+            pool = _pool(1, threads, None)
+            stack.callback(pool.shutdown, kill_workers=True)
+            future = pool.submit(task)
+
+        def result() -> _Result:
+            with suppress(BrokenExecutor):
+                if future is not None:
+                    return future.result()
+            return task()
+
+        yield result
+
+
+def _pool(workers: int, threads: int, folder: str | None) -> Any:
+    limits = dict.fromkeys(THREAD_VARIABLES, str(threads))
+    return loky.ProcessPoolExecutor(workers, env=limits, initializer=_end_with_parent, initargs=(os.getpid(), folder))
 
 
 class _Queue:
@@ -107,7 +131,7 @@ def _run(task: bytes, source: Path, target: Path | None) -> Any:
     return None
 
 
-def _end_with_parent(parent: int, folder: str) -> None:
+def _end_with_parent(parent: int, folder: str | None) -> None:
     """Leave neither workers nor their files behind when the sweep is killed outright."""
     # Ctrl-C reaches the whole process group. The parent reports it, and ends the workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -117,7 +141,8 @@ def _end_with_parent(parent: int, folder: str) -> None:
             process, pause = psutil.Process(parent), threading.Event()
             while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
                 pause.wait(0.5)
-        shutil.rmtree(folder, ignore_errors=True)
+        if folder is not None:
+            shutil.rmtree(folder, ignore_errors=True)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
