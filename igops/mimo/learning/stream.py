@@ -4,6 +4,7 @@ import math
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -61,6 +62,7 @@ def advance(old: State, values: Array, power: Array, sent: Array, time: float, o
     elapsed, scale, users = time - first, 1 / (unit * pilot_unit or 1), list(old.users)
     pending: list[Future[GroupUpdate]] = [Future() for _ in groups]
     predicted: list[list[tuple[SubBand, float]]] = [[] for _ in users]
+    finished = [count(1) for _ in groups]
 
     def estimate(place: int, band: SubBand, group: Group) -> None:
         try:
@@ -75,9 +77,14 @@ def advance(old: State, values: Array, power: Array, sent: Array, time: float, o
             raise
 
     def finish(place: int, member: int, user: int) -> None:
-        band, (track, delay, gains) = groups[place][0], pending[place].result().finish(member)
+        (band, group), update = groups[place], pending[place].result()
+        track, delay, gains = update.finish(member)
         users[user] = _with_track(users[user], band, track, elapsed, old.interval)
         predicted[user] = predict_user(users[user], elapsed, unit, out[user], but=band)
+        if next(finished[place]) == len(group.users):  # the last of them, whose neighbours are ready
+            tracks = {int(own): users[own].tracks[band] for own in group.users}
+            update.contested = hand_over(tracks, group)
+            _set_tracks(users, band, tracks)
         band.write(delay, gains, unit, out[user])
 
     def carry(user: int) -> None:
@@ -95,11 +102,8 @@ def advance(old: State, values: Array, power: Array, sent: Array, time: float, o
     for band in dict.fromkeys(band for band, _ in groups):
         own = [update for update in updates if update.band is band]
         tracks = {int(user): users[user].tracks[band] for update in own for user in update.group.users}
-        for update in own:
-            update.contested = hand_over(tracks, update.group)
         share_covariances(tracks, [update.group for update in own])
-        for user, track in tracks.items():
-            users[user].tracks[band] = track
+        _set_tracks(users, band, tracks)
     state.noise.update(_noises(old, state, updates))
     return Step(state, updates, predicted)
 
@@ -136,6 +140,11 @@ def _with_track(user: User, band: SubBand, track: Track, time: float, interval: 
     if len(tracks) > _MOST_HOPS:
         del tracks[next(other for other in tracks if not other.is_whole)]
     return User(tracks, user.boundaries if band.is_whole else checked_boundaries(user, band, track, time, interval))
+
+
+def _set_tracks(users: list[User], band: SubBand, tracks: dict[int, Track]) -> None:
+    for user, track in tracks.items():
+        users[user].tracks[band] = track
 
 
 def _noises(old: State, new: State, updates: list[GroupUpdate]) -> dict[tuple[SubBand, bytes], NoiseShape]:
