@@ -7,13 +7,22 @@ iteration then moves the old modes on.
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from igops.arrays import Array
 from igops.compiling import compiled, helper
-from igops.operators.kernels.lanes import LANES, add_product, conjugate, load, store, times, zero
-from igops.operators.kernels.small_matrices import along_axis, diagonalise, orthonormalise, put, row_products, taken
+from igops.operators.kernels.lanes import LANES, add_times, conjugate, load, store, times, zero
+from igops.operators.kernels.small_matrices import (
+    along_axis,
+    diagonalise,
+    orthonormalise,
+    products,
+    put,
+    row_products,
+    taken,
+)
 
 # Plain choices, not tuned.
 _SURE = 2.5  # standard deviations of the noise, which a power must pass to be believed
@@ -48,23 +57,26 @@ def renew_modes(
         for m in range(count):
             for a in range(size):
                 put(start, m * size + a, lane, modes[path, m, a])
-    bases, separable = _into_axes(inside, start, axes, chance)
-    shift = _weigh(inside, separable, chance, caution)
+    into, back, separable, diagonal = _axis_bases(inside, size, axes, chance)
+    weight, shift = _weights(diagonal, separable, chance, caution)
 
+    # The few modes are turned to the axes and back, which costs less than turning the covariance once.
     trial, image = np.empty_like(start), np.empty_like(start)
-    row_products(inside, start, size, trial)
+    _turn(start, into, axes, size)
+    _weigh(start, weight, image)
+    _turn(image, back, axes, size)
+    _hermitian_products(inside, image, size, trial)
+    _turn(trial, into, axes, size)
+    _weigh(trial, weight, trial)
     for k in range(len(trial)):
         store(trial, k, load(trial, k) + times(load(start, k), load(shift, k % size)))
     orthonormalise(trial, size)
-    small, vectors = np.empty((count**2, 2 * LANES), np.float32), np.empty((count**2, 2 * LANES), np.float32)
-    row_products(inside, trial, size, image)
-    row_products(trial, image, size, small)  # the transpose, whose eigenvectors are the conjugates
+    _weigh(trial, weight, start)
+    _turn(start, back, axes, size)
+    small, vectors = _projected(inside, start, size, image), np.empty((count**2, 2 * LANES), np.float32)
     diagonalise(small, count, vectors)
     along_axis(trial, vectors, count, size)
-    stride = size
-    for axis in range(len(axes)):
-        stride //= axes[axis]
-        along_axis(trial, bases[axis], axes[axis], stride)
+    _turn(trial, back, axes, size)
 
     for lane, path in enumerate(chosen):
         for m in range(count):
@@ -78,47 +90,57 @@ def renew_modes(
 
 
 @helper
+def _row(index: int) -> int:
+    """Return where a row of a lower triangle starts."""
+    return index * (index + 1) // 2
+
+
+@helper
+def _entry(lower: Array, first: int, i: int, j: int) -> Any:
+    """Return an entry of the Hermitian matrix whose lower triangle starts at the slot ``first``."""
+    return load(lower, first + _row(i) + j) if j <= i else conjugate(load(lower, first + _row(j) + i))
+
+
+@helper
 def _unpacked(covariance: Array, chosen: Array, covariance_error: Array) -> tuple[Array, Array]:
-    """Return the covariances across the lanes, each in a unit of its own."""
+    """Return the lower triangles of the conjugate covariances across the lanes, each in a unit of its own."""
     size = covariance.shape[1]
-    inside, unit, scale = np.empty((size**2, 2 * LANES), np.float32), np.ones(LANES), np.zeros(2 * LANES, np.float32)
+    inside, unit, scale = np.zeros((_row(size), 2 * LANES), np.float32), np.ones(LANES), np.zeros(2 * LANES, np.float32)
+    for i in range(size):
+        for lane, path in enumerate(chosen):
+            for j in range(i + 1):
+                inside[np.uint64(_row(i) + j), lane] = covariance[np.uint64(path), i, j]
+            for j in range(i, size):
+                inside[np.uint64(_row(j) + i), LANES + lane] = covariance[np.uint64(path), i, np.uint64(j)]
     for lane, path in enumerate(chosen):
         unit[lane] = size * covariance_error[path]
         for a in range(size):
             unit[lane] += abs(covariance[path, a, a])
         scale[lane] = 1 / unit[lane]
-    for i in range(size):
-        for j in range(size):
-            store(inside, i * size + j, zero(inside))
-        for lane, path in enumerate(chosen):
-            for j in range(size):
-                inside[np.uint64(i * size + j), lane] = covariance[np.uint64(path), i, j]
-        for j in range(i + 1):
-            entry = add_product(load(inside, i * size + j) * (0.5 + 0.5j), load(inside, j * size + i), 0.5 - 0.5j)
-            entry = times(entry, load(scale, 0))
-            store(inside, i * size + j, entry)
-            store(inside, j * size + i, conjugate(entry))
+    for k in range(len(inside)):
+        store(inside, k, times(load(inside, k) * (0.5 - 0.5j), load(scale, 0)))
     return inside, unit
 
 
 @helper
-def _into_axes(inside: Array, start: Array, axes: Array, chance: Array) -> tuple[Array, Array]:
-    """Turn both to the axes' eigenvectors. Return the matrices that turn back, and each product's share of power."""
-    size = stride = int(math.sqrt(len(inside)) + 0.5)
-    longest = axes.max() if len(axes) else 1
-    bases, separable = np.empty((len(axes), longest**2, 2 * LANES), np.float32), np.ones((size, LANES))
-    own, vectors = np.empty((longest**2, 2 * LANES), np.float32), np.empty((longest**2, 2 * LANES), np.float32)
+def _axis_bases(inside: Array, size: int, axes: Array, chance: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the matrices that turn each axis to its eigenvectors, and those that turn it back.
+
+    Then, for each product of eigenvectors, its share of the power if the axes were independent, and its own power.
+    """
+    longest, blocks, stride = axes.max() if len(axes) else 1, inside, size
+    into, separable = np.empty((len(axes), longest**2, 2 * LANES), np.float32), np.ones((size, LANES))
+    back, own = np.empty_like(into), np.empty((longest**2, 2 * LANES), np.float32)
     for axis in range(len(axes)):
-        length = axes[axis]
-        stride //= length
+        length, side, stride = axes[axis], stride, stride // axes[axis]
         for i in range(length):
             for j in range(length):
                 total = zero(inside)
-                for block in range(0, size, length * stride):
-                    for at in range(block, block + stride):
-                        total = total + load(inside, (at + i * stride) * size + at + j * stride)
+                for first in range(0, len(blocks), _row(side)):
+                    for at in range(stride):
+                        total = total + _entry(blocks, first, j * stride + at, i * stride + at)
                 store(own, i * length + j, total)
-        diagonalise(own, length, vectors)
+        diagonalise(own, length, into[axis])
         for lane in range(LANES):
             level, total_power = math.sqrt(size) * chance[lane], 0.0
             for k in range(length):
@@ -126,32 +148,87 @@ def _into_axes(inside: Array, start: Array, axes: Array, chance: Array) -> tuple
                 total_power += own[k * length + k, lane]
             for a in range(size):
                 separable[a, lane] *= own[(a // stride % length) * (length + 1), lane] / total_power
-        for i in range(length):
-            for j in range(length):
-                store(own, i * length + j, conjugate(load(vectors, i * length + j)))
-                store(bases[axis], j * length + i, load(own, i * length + j))
-        along_axis(start, vectors, length, stride)
-        along_axis(inside, vectors, length, stride * size)
-        along_axis(inside, own, length, stride)
-    return bases, separable
+        for k in range(length**2):
+            store(back[axis], k % length * length + k // length, conjugate(load(into[axis], k)))
+        blocks = _diagonal_blocks(blocks, into[axis], length, stride)
+    return into, back, separable, blocks
 
 
 @helper
-def _weigh(inside: Array, separable: Array, chance: Array, caution: Array) -> Array:
-    """Weight and conjugate the covariances. Return shifts that make the largest eigenvalues the largest in size."""
+def _diagonal_blocks(blocks: Array, vectors: Array, length: int, side: int) -> Array:
+    """Turn the first axis of some lower triangles to ``vectors``, and return each one's diagonal blocks, as such."""
+    count, area = len(blocks) // _row(length * side), length**2
+    outer, line = np.empty((length * area, 2 * LANES), np.float32), np.empty((area, 2 * LANES), np.float32)
+    for k in range(length**2):
+        for j in range(length):
+            store(outer, k * length + j, times(conjugate(load(vectors, k)), load(vectors, k - k % length + j)))
+    result = np.empty((count * length * _row(side), 2 * LANES), np.float32)
+    for block in range(count):
+        for a in range(side):
+            for b in range(a + 1):
+                for i in range(length):
+                    for j in range(length):
+                        entry = _entry(blocks, block * _row(length * side), i * side + a, j * side + b)
+                        store(line, i * length + j, entry)
+                for k in range(length):
+                    at = (block * length + k) * _row(side) + _row(a) + b
+                    store(result, at, products(outer, k * area, line, 0, area))
+    return result
+
+
+@helper
+def _weights(diagonal: Array, separable: Array, chance: Array, caution: Array) -> tuple[Array, Array]:
+    """Return each product's weight, and shifts that make the largest eigenvalues the largest in size."""
     size = len(separable)
     weight, shift = np.zeros((size, 2 * LANES), np.float32), np.zeros((size, 2 * LANES), np.float32)
     for lane in range(LANES):
         total = 0.0
         for a in range(size):
-            total += inside[a * size + a, lane]
+            total += diagonal[a, lane]
         total = max(total, math.sqrt(size) * chance[lane])
         for a in range(size):
-            power = max(separable[a, lane] * total, inside[a * size + a, lane] - _SURE * chance[lane])
+            power = max(separable[a, lane] * total, diagonal[a, lane] - _SURE * chance[lane])
             weight[a, lane] = power / (power + caution[lane])
             shift[a, lane] = 2 * math.sqrt(size) * chance[lane] * weight[a, lane] ** 2 + 1e-7
+    return weight, shift
+
+
+@helper
+def _weigh(rows: Array, weight: Array, out: Array) -> None:
+    for first in range(0, len(rows), len(weight)):
+        for a in range(len(weight)):
+            store(out, first + a, times(load(rows, first + a), load(weight, a)))
+
+
+@compiled
+def _turn(rows: Array, matrices: Array, axes: Array, stride: int) -> None:
+    for axis in range(len(axes)):
+        stride //= axes[axis]
+        along_axis(rows, matrices[axis], axes[axis], stride)
+
+
+@helper
+def _hermitian_products(inside: Array, rows: Array, size: int, out: Array) -> None:
+    """Set each row of ``out`` to the covariance times that of ``rows``."""
+    line = np.empty((size, 2 * LANES), np.float32)
     for i in range(size):
         for j in range(size):
-            entry = times(conjugate(load(inside, i * size + j)), times(load(weight, i), load(weight, j)))
-            store(inside, i * size + j, entry)
-    return shift
+            store(line, j, _entry(inside, 0, i, j))
+        for first in range(0, len(rows), size):
+            store(out, first + i, products(line, 0, rows, first, size))
+
+
+@helper
+def _projected(inside: Array, rows: Array, size: int, spare: Array) -> Array:
+    """Return the transpose of the covariance between some rows, as that of its lower half plus the adjoint."""
+    count = len(rows) // size
+    for i in range(size):
+        half = load(inside, _row(i) + i) * 0.5
+        for first in range(0, len(rows), size):
+            below = products(inside, _row(i), rows, first, i)
+            store(spare, first + i, add_times(below, half, load(rows, first + i)))
+    lower, whole = np.empty((count**2, 2 * LANES), np.float32), np.empty((count**2, 2 * LANES), np.float32)
+    row_products(rows, spare, size, lower)
+    for k in range(count**2):
+        store(whole, k, load(lower, k) + conjugate(load(lower, k % count * count + k // count)))
+    return whole

@@ -201,6 +201,19 @@ def add_times(typing: Any, total: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def by_parts(typing: Any, left: Any, right: Any) -> Any:
+    """Return the real part of ``left`` times ``right``, and its imaginary part times ``right``, lane by lane."""
+    pair = types.UniTuple(left, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        factors, values = (_parts(builder, value) for value in args)
+        both = [_join(builder, *(builder.fmul(factor, part, flags=_FUSE) for part in values)) for factor in factors]
+        return context.make_tuple(builder, pair, both)
+
+    return pair(left, right), generate
+
+
+@intrinsic
 def inverse_root(typing: Any, value: Any, least: Any) -> Any:
     """Return 1/√max(real part, ``least``), lane by lane."""
 

@@ -10,7 +10,18 @@ import numpy as np
 
 from igops.arrays import Array
 from igops.compiling import compiled, helper
-from igops.operators.kernels.lanes import LANES, add_times, conjugate, inverse_root, load, store, times, zero
+from igops.operators.kernels.lanes import (
+    LANES,
+    add_times,
+    by_parts,
+    conjugate,
+    inverse_root,
+    load,
+    rotate,
+    store,
+    times,
+    zero,
+)
 
 _MOST_SWEEPS = 8
 _DIAGONAL = 1e-4  # the squared correlation that counts as none
@@ -33,10 +44,11 @@ def taken(buffer: Array, slot: int, lane: int) -> complex:
 @helper
 def products(left: Array, left_start: int, right: Array, right_start: int, count: int) -> Any:
     """Return Σ conj(left) · right over two runs of slots."""
-    total = zero(left)
-    for k in range(count):  # the runs are short, so the processor overlaps one call with the next
-        total = add_times(total, conjugate(load(left, left_start + k)), load(right, right_start + k))
-    return total
+    along = across = zero(left)
+    for k in range(count):  # in two sums, so that no multiplication waits for another
+        real, imaginary = by_parts(load(left, left_start + k), load(right, right_start + k))
+        along, across = along + real, across + imaginary
+    return along + rotate(across)
 
 
 @compiled
