@@ -18,6 +18,7 @@ _EDGE = 0.1  # of the band at each end, where the misfit of a delay gathers. A c
 _SCATTER = 3  # by which one direction's noise-only taps may fall short of its noise. A choice.
 _MOST_ABSORBED = 0.3  # of the noise at a tap that still shows its level. A choice, since the share is only a guess.
 _LEAST_CELLS = 200  # which measure the noise to 0.3 dB
+_SEGMENT = 400  # tones that share eigenvectors. A cap on the work. With 200, the noise of 12 users came out 0.3 dB low.
 
 
 class NoiseTaps:
@@ -64,21 +65,28 @@ class NoiseModes:
     """The eigenvectors of a signal's covariance over antennas and over tones. Each pair of them is a cell.
 
     The signal is a sum of independent columns of unit variance: ``vectors[n]`` ⊗ ``signatures[path[n]]``.
+    A wide band is cut into segments with eigenvectors of their own, so the work grows only as the number of tones.
+    The cells are still orthonormal, and each one's signal is exact.
     """
 
     def __init__(self, vectors: Array, signatures: Array, path: Array) -> None:
         self._space = np.linalg.eigh(vectors.T @ vectors.conj())[1].conj()
         per_path = np.zeros((len(signatures), vectors.shape[1]))
         np.add.at(per_path, path, squared_magnitude(vectors @ self._space))
-        self._frequency = np.linalg.eigh((signatures.T * per_path.sum(axis=1)) @ signatures.conj())[1].conj()
-        self._signal = per_path.T @ squared_magnitude(signatures @ self._frequency)
+        parts = np.array_split(signatures, -(-signatures.shape[1] // _SEGMENT), axis=1)
+        self._frequency = [np.linalg.eigh((part.T * per_path.sum(axis=1)) @ part.conj())[1].conj() for part in parts]
+        self._signal = per_path.T @ squared_magnitude(self._along_tones(signatures))
+
+    def _along_tones(self, values: Array) -> Array:
+        parts = np.array_split(values, len(self._frequency), axis=-1)
+        return np.concatenate([part @ modes for part, modes in zip(parts, self._frequency, strict=True)], axis=-1)
 
     def level(self, received: Array, residual: Callable[[Array, float], Array]) -> float:
         """Return the noise variance of (snapshot, antenna, tone) data, from as little as one snapshot.
 
         Where no cell is quiet, it calls ``residual(values, noise)`` for what an MMSE fit leaves of such data.
         """
-        power, signal = squared_magnitude(self._space.T @ received @ self._frequency).mean(axis=0), self._signal
+        power, signal = squared_magnitude(self._along_tones(self._space.T @ received)).mean(axis=0), self._signal
         least = LEAST_NOISE * max(power.mean(), signal.mean())
         noise, leak, ceiling = max(power.mean(), least), np.inf, np.inf
         # Maximum likelihood has a margin of 1. Wider ones use fewer cells, and keep errors in the covariance out.

@@ -7,7 +7,7 @@ from igops import PlanarArray, Uplink
 from igops.arrays import gaussian
 from igops.mimo.receiver.calibration import ArrayResponse
 from igops.mimo.receiver.noise import NoiseShape
-from igops.mimo.receiver.noise_floor import NoiseTaps
+from igops.mimo.receiver.noise_floor import NoiseModes, NoiseTaps
 from igops.mimo.receiver.spectrum import delay_spectrum
 from igops.mimo.receiver.timing import TimingSearch, align, ramps, timing_gain
 from igops.mimo.system.delays import Band
@@ -107,3 +107,13 @@ def test_gains_and_cables_are_found(rng, array, spoiled):
     undone = (np.exp(1j * (0.4 * rows - 1.1 * columns))[order] * gains / found.gains)[found.order[0]]
     peak = np.abs(np.fft.fft2(undone, (1024, 1024))).max() ** 2
     assert peak / (antennas * np.sum(np.abs(undone) ** 2)) > 0.998
+
+
+@pytest.mark.parametrize("noise", [10, 0.01])
+def test_the_noise_of_a_full_carrier_is_found_between_the_paths(rng, noise):
+    antennas, tones, paths = 8, 3276, 100
+    signatures = np.exp(-2j * np.pi * rng.uniform(0, 0.3, (paths, 1)) * np.arange(tones))
+    vectors = gaussian(rng, (paths, antennas))
+    received = (vectors * gaussian(rng, (paths, 1))).T @ signatures + np.sqrt(noise) * gaussian(rng, (antennas, tones))
+    found = NoiseModes(vectors, signatures, np.arange(paths)).level(received[None], pytest.fail)
+    assert found == pytest.approx(noise, rel=5 / np.sqrt(0.7 * antennas * tones))
