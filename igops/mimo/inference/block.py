@@ -96,7 +96,7 @@ def _through_white(gram: Array, matched: Array, rows: Array, white: Array) -> tu
 def _columns(seen: Array, gram: Array, rows: Array, modes: Array, variance: Array, white: Array) -> tuple:
     paths, count, antennas = modes.shape
     path, noise, total, absorbed = np.empty(paths * count, np.int64), np.empty(paths), 0, 0.0
-    columns = np.zeros((paths * count, antennas), np.complex64)
+    columns = np.empty((paths * count, antennas), np.complex64)
     for p, row in enumerate(rows):
         reach = seen[p, p].real
         noise[p] = max(1 / reach - white[p], 1 / gram[row, row].real)
@@ -105,6 +105,7 @@ def _columns(seen: Array, gram: Array, rows: Array, modes: Array, variance: Arra
             heard = variance[row, m] * reach
             absorbed += (1 - white[p] * reach) * heard / (1 + heard)
             if heard > _NEGLIGIBLE:
+                columns[total] = 0
                 add_row(columns, total, modes, p * count + m, math.sqrt(variance[row, m]))
                 path[total], total = p, total + 1
     return path[:total], columns[:total], noise, absorbed

@@ -50,13 +50,11 @@ class GroupUpdate:
     def __init__(self, observed: WhitenedObservation, tracks: list[Track], new: bool, setting: Setting) -> None:
         self.band, self.group, self.power = setting.band, observed.group, observed.power
         self._observed, self._setting, self._new, self._changed = observed, setting, new, False
-        self._updates = [self._begin(track, member) for member, track in enumerate(tracks)]
         self.contested = np.zeros(len(tracks))
         """What ``hand_over`` found."""
         self.lost: list[int] = []
         """The users whose tracks were started anew."""
-        self._find_timing([own for own in self._updates if self._sought_first(own)], cancel=False)
-        self._solve()
+        self._start(tracks)
         self.lost_antenna = self._find_dead_antennas(tracks)
         if self._find_timing(self._suspects(), cancel=bool(self.group.neighbours)):
             self._solve()
@@ -69,6 +67,11 @@ class GroupUpdate:
                 break
         self.noise: NoiseShape = observed.noise
         del self._observed
+
+    def _start(self, tracks: list[Track]) -> None:
+        self._updates: list[UserUpdate] = [self._begin(track, member) for member, track in enumerate(tracks)]
+        self._find_timing([own for own in self._updates if self._sought_first(own)], cancel=False)
+        self._solve()
 
     def _begin(self, track: Track, member: int) -> UserUpdate:
         time = track.moment(self._setting.time)
@@ -98,9 +101,7 @@ class GroupUpdate:
         if np.abs(gains).min() > _DEAD:
             return False
         gains, shape = np.where(np.abs(gains) > _DEAD, 1, gains), self.group.uplink.array.shape
-        self._updates = [self._begin(with_antenna_gains(own, gains, shape), k) for k, own in enumerate(tracks)]
-        self._find_timing([own for own in self._updates if self._sought_first(own)], cancel=False)
-        self._solve()
+        self._start([with_antenna_gains(own, gains, shape) for own in tracks])
         return True
 
     def _suspects(self) -> list[UserUpdate]:

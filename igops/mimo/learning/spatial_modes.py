@@ -22,6 +22,7 @@ from igops.operators.kernels.small_matrices import (
     put,
     row_products,
     taken,
+    triangle,
 )
 
 # Plain choices, not tuned.
@@ -90,28 +91,26 @@ def renew_modes(
 
 
 @helper
-def _row(index: int) -> int:
-    """Return where a row of a lower triangle starts."""
-    return index * (index + 1) // 2
-
-
-@helper
 def _entry(lower: Array, first: int, i: int, j: int) -> Any:
     """Return an entry of the Hermitian matrix whose lower triangle starts at the slot ``first``."""
-    return load(lower, first + _row(i) + j) if j <= i else conjugate(load(lower, first + _row(j) + i))
+    return load(lower, first + triangle(i) + j) if j <= i else conjugate(load(lower, first + triangle(j) + i))
 
 
 @helper
 def _unpacked(covariance: Array, chosen: Array, covariance_error: Array) -> tuple[Array, Array]:
     """Return the lower triangles of the conjugate covariances across the lanes, each in a unit of its own."""
     size = covariance.shape[1]
-    inside, unit, scale = np.zeros((_row(size), 2 * LANES), np.float32), np.ones(LANES), np.zeros(2 * LANES, np.float32)
+    inside, unit, scale = (
+        np.zeros((triangle(size), 2 * LANES), np.float32),
+        np.ones(LANES),
+        np.zeros(2 * LANES, np.float32),
+    )
     for i in range(size):
         for lane, path in enumerate(chosen):
             for j in range(i + 1):
-                inside[np.uint64(_row(i) + j), lane] = covariance[np.uint64(path), i, j]
+                inside[np.uint64(triangle(i) + j), lane] = covariance[np.uint64(path), i, j]
             for j in range(i, size):
-                inside[np.uint64(_row(j) + i), LANES + lane] = covariance[np.uint64(path), i, np.uint64(j)]
+                inside[np.uint64(triangle(j) + i), LANES + lane] = covariance[np.uint64(path), i, np.uint64(j)]
     for lane, path in enumerate(chosen):
         unit[lane] = size * covariance_error[path]
         for a in range(size):
@@ -136,7 +135,7 @@ def _axis_bases(inside: Array, size: int, axes: Array, chance: Array) -> tuple[A
         for i in range(length):
             for j in range(length):
                 total = zero(inside)
-                for first in range(0, len(blocks), _row(side)):
+                for first in range(0, len(blocks), triangle(side)):
                     for at in range(stride):
                         total = total + _entry(blocks, first, j * stride + at, i * stride + at)
                 store(own, i * length + j, total)
@@ -157,21 +156,21 @@ def _axis_bases(inside: Array, size: int, axes: Array, chance: Array) -> tuple[A
 @helper
 def _diagonal_blocks(blocks: Array, vectors: Array, length: int, side: int) -> Array:
     """Turn the first axis of some lower triangles to ``vectors``, and return each one's diagonal blocks, as such."""
-    count, area = len(blocks) // _row(length * side), length**2
+    count, area = len(blocks) // triangle(length * side), length**2
     outer, line = np.empty((length * area, 2 * LANES), np.float32), np.empty((area, 2 * LANES), np.float32)
     for k in range(length**2):
         for j in range(length):
             store(outer, k * length + j, times(conjugate(load(vectors, k)), load(vectors, k - k % length + j)))
-    result = np.empty((count * length * _row(side), 2 * LANES), np.float32)
+    result = np.empty((count * length * triangle(side), 2 * LANES), np.float32)
     for block in range(count):
         for a in range(side):
             for b in range(a + 1):
                 for i in range(length):
                     for j in range(length):
-                        entry = _entry(blocks, block * _row(length * side), i * side + a, j * side + b)
+                        entry = _entry(blocks, block * triangle(length * side), i * side + a, j * side + b)
                         store(line, i * length + j, entry)
                 for k in range(length):
-                    at = (block * length + k) * _row(side) + _row(a) + b
+                    at = (block * length + k) * triangle(side) + triangle(a) + b
                     store(result, at, products(outer, k * area, line, 0, area))
     return result
 
@@ -223,9 +222,9 @@ def _projected(inside: Array, rows: Array, size: int, spare: Array) -> Array:
     """Return the transpose of the covariance between some rows, as that of its lower half plus the adjoint."""
     count = len(rows) // size
     for i in range(size):
-        half = load(inside, _row(i) + i) * 0.5
+        half = load(inside, triangle(i) + i) * 0.5
         for first in range(0, len(rows), size):
-            below = products(inside, _row(i), rows, first, i)
+            below = products(inside, triangle(i), rows, first, i)
             store(spare, first + i, add_times(below, half, load(rows, first + i)))
     lower, whole = np.empty((count**2, 2 * LANES), np.float32), np.empty((count**2, 2 * LANES), np.float32)
     row_products(rows, spare, size, lower)

@@ -1,4 +1,4 @@
-"""Channels on the tones that a caller asks for, from paths."""
+"""The tones on which a caller asks for channels, and the array that takes them."""
 
 from typing import Any
 
@@ -7,7 +7,6 @@ import numpy as np
 from igops.arrays import Array
 from igops.errors import InputError
 from igops.mimo.system.uplink import Uplink
-from igops.operators.kernels.upsampling import Upsampling
 
 
 def chosen_tones(uplink: Uplink, tones: Any) -> Array:
@@ -32,18 +31,3 @@ def channel_array(shape: tuple[int, ...], dtype: np.dtype[Any], out: Any) -> Arr
     if not (fits and out.flags.c_contiguous and out.flags.writeable):
         raise InputError(f"out must be a writable {dtype} array of shape {shape}, in C order.")
     return np.asarray(out)
-
-
-class Readout:
-    """FFTs whose size follows the number of ``tones``, and is smaller still if they are closely and evenly spaced."""
-
-    def __init__(self, uplink: Uplink, tones: Array) -> None:
-        indices = uplink.subcarrier_indices
-        self._sums = Upsampling(indices[tones], uplink.delay_bins, indices.mean())
-
-    def write(self, delay: Array, gains: Array, unit: float, out: Array) -> None:
-        """Fill (antenna, tone) ``out`` from (path,) delays and (path, antenna) gains in multiples of ``unit``."""
-        single = out if out.dtype == np.complex64 else np.empty(out.shape, np.complex64)
-        self._sums.synthesise(np.ascontiguousarray(gains, np.complex64), delay, unit if single is out else 1.0, single)
-        if single is not out:
-            np.multiply(single, unit, out=out, dtype=out.dtype)

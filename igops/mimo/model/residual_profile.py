@@ -7,7 +7,7 @@ import numpy as np
 from igops.arrays import Array
 from igops.mimo.model.layout import STEPS, delay_grid
 from igops.mimo.system.uplink import Uplink
-from igops.operators.kernels.lanes import LANES
+from igops.operators.kernels.lanes import LANES, in_registers
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +29,7 @@ class ResidualProfile:
 
 def in_lanes(gains: Array) -> Array:
     """Return (antenna, tap) gains in the form of ``ResidualProfile.mean``."""
-    padded = np.zeros((gains.shape[1], -(-len(gains) // LANES), LANES), np.complex64)
-    padded.reshape(len(padded), -1)[:, : len(gains)] = gains.T
-    return np.concatenate([padded.real, padded.imag], axis=2)
+    return np.ascontiguousarray(in_registers(gains, np.dtype(np.float32)).swapaxes(0, 1))
 
 
 def out_of_lanes(mean: Array, antennas: int) -> Array:

@@ -7,11 +7,11 @@ import numpy as np
 
 from igops.arrays import Array
 from igops.mimo.model.layout import Group, find_groups
-from igops.mimo.model.readout import Readout
 from igops.mimo.model.steering import Steering
 from igops.mimo.system.delays import Band
 from igops.mimo.system.hops import narrowed
 from igops.mimo.system.uplink import Uplink
+from igops.operators.kernels.upsampling import Upsampling
 
 _SPEED = 6 / 299_792_458  # the standard deviation of a delay's rate of change: a plain choice of 6 m/s
 _CLUSTER_DRIFT = 0.003  # resolutions in a sounding, by which a cluster's centre moves as its rays fade; a plain choice
@@ -61,14 +61,21 @@ class SubBand:
         return spans[edges]
 
     @cached_property
-    def _readout(self) -> Readout:
-        return Readout(self.uplink, np.searchsorted(self.tones, self.read[self._places]))
+    def _readout(self) -> Upsampling:
+        indices, tones = self.uplink.subcarrier_indices, np.searchsorted(self.tones, self.read[self._places])
+        return Upsampling(indices[tones], self.uplink.delay_bins, indices.mean())
 
     def write(self, delay: Array, gains: Array, unit: float, out: Array) -> None:
-        """Fill this sub-band's part of a user's (antenna, read tone) channel. The rest is as in ``Readout.write``."""
-        if 0 < len(places := self._places) == out.shape[1]:
-            self._readout.write(delay, gains, unit, out)
-        elif len(places):
-            piece = np.empty((len(out), len(places)), out.dtype)
-            self._readout.write(delay, gains, unit, piece)
-            out[:, slice(places[0], places[-1] + 1) if np.ptp(places) < len(places) else places] = piece
+        """Fill this sub-band's part of a user's (antenna, read tone) channel ``out``.
+
+        The paths have (path,) delays, and (path, antenna) gains in multiples of ``unit``.
+        """
+        if not len(places := self._places):
+            return
+        gains, is_all = np.ascontiguousarray(gains, np.complex64), len(places) == out.shape[1]
+        piece = out if is_all and out.dtype == np.complex64 else np.empty((len(out), len(places)), np.complex64)
+        self._readout.synthesise(gains, delay, unit if piece is out else 1.0, piece)
+        if places[-1] - places[0] >= len(places):
+            out[:, places] = np.multiply(piece, unit, dtype=out.dtype)
+        elif piece is not out:  # a unit may be beyond single precision
+            np.multiply(piece, unit, out=out[:, places[0] : places[-1] + 1], dtype=out.dtype)

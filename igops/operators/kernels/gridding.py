@@ -16,6 +16,7 @@ from igops.arrays import Array
 from igops.compiling import brief, compiled, helper
 from igops.operators.kernels import fft
 from igops.operators.kernels.lanes import LANES, add_times, conjugate, dot, load, store, store_columns, zero
+from igops.operators.kernels.small_matrices import put, taken, triangle
 
 WIDTH = 8  # grid points that one position touches
 FINER = 1.5  # times the grid points that the band needs
@@ -145,11 +146,9 @@ def _analyse(values: Array, factor: Array, into: Array, passes: Array, roots: Ar
         own, first = grid[tile], tile * LANES
         for row in range(len(own)):
             store(own, row, zero(own))
-        for n in range(len(into)):
-            slot = np.uint64(into[n])
+        for n, slot in enumerate(into):
             for lane in range(min(LANES, len(values) - first)):
-                value = values[np.uint64(first + lane), n]
-                own[slot, lane], own[slot, np.uint64(LANES + lane)] = value.real, value.imag
+                put(own, slot, lane, values[np.uint64(first + lane), n])
         for n in range(len(into)):
             store(own, into[n], load(own, into[n]) * factor[n].conjugate())
         fft.transform(own, passes, roots, spare, np.bool_(False))
@@ -158,13 +157,13 @@ def _analyse(values: Array, factor: Array, into: Array, passes: Array, roots: Ar
 
 @brief
 def _sample(grid: Array, layout: tuple, x: Array, scale: complex, out: Array) -> None:
-    weights, one = np.empty(WIDTH, np.float32), np.empty(2 * LANES, np.float32)
+    weights, one = np.empty(WIDTH, np.float32), np.empty((1, 2 * LANES), np.float32)
     for p in range(len(x)):
         first, factor = locate(layout, x[p], weights), scale * unit_phase(layout[1] * x[p])
         for tile in range(len(grid)):
             store(one, 0, interpolated(grid, tile, layout[2], first, weights) * factor)
             for lane in range(min(LANES, out.shape[1] - tile * LANES)):
-                out[p, np.uint64(tile * LANES + lane)] = complex(one[lane], one[np.uint64(LANES + lane)])
+                out[p, np.uint64(tile * LANES + lane)] = taken(one, 0, lane)
 
 
 @compiled
@@ -201,8 +200,7 @@ def _synthesise(
             store(grid, slot, zero(grid))
         for p in range(len(x)):
             for lane in range(lanes):
-                value = gains[p, np.uint64(first + lane)]
-                one[0, lane], one[0, np.uint64(LANES + lane)] = value.real, value.imag
+                put(one, 0, lane, gains[p, np.uint64(first + lane)])
             at, gain = locate(layout, x[p], weights), load(one, 0) * (scale[p] * unit_phase(-layout[1] * x[p]))
             for k in range(WIDTH):
                 store(grid, slots[at + k], load(grid, slots[at + k]) + gain * weights[k])
@@ -215,7 +213,7 @@ def _synthesise(
         for n in range(bulk, len(out_of)):
             store(one, 0, load(grid, out_of[n]) * factor[n])
             for lane in range(lanes):
-                out[np.uint64(first + lane), n] = complex(one[0, lane], one[0, np.uint64(LANES + lane)])
+                out[np.uint64(first + lane), n] = taken(one, 0, lane)
         for row in range(first, min(first + lanes, len(start))):
             for n in range(len(out_of)):
                 out[np.uint64(row), n] += start[np.uint64(row), n]
@@ -240,7 +238,7 @@ def column_products(
             q = chosen[k] if len(chosen) else k
             high, low = max(window[p], window[q]), min(window[p], window[q])
             # Only one of each two tables is held. The other is its conjugate, read backward.
-            table, sign = high * (high + 1) // 2 + low, 1.0 if window[p] == high else -1.0
+            table, sign = triangle(high) + low, 1.0 if window[p] == high else -1.0
             steps, both = sign * rate * (x[q] - x[p]), factor * phases[p].conjugate() * phases[q]
             at = product(series, table, steps)
             at = complex(at.real, sign * at.imag)

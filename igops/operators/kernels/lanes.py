@@ -21,7 +21,7 @@ from igops.arrays import Array
 
 REGISTER_BYTES = 64
 LANES = REGISTER_BYTES // 4  # in single precision
-_FUSE = ("contract",)
+FUSE = ("contract",)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
@@ -67,7 +67,8 @@ def _join(builder: Any, real: Any, imaginary: Any) -> Any:
     return cgutils.make_anonymous_struct(builder, [real, imaginary])
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int], second: Any = None) -> Any:
+def shuffle(builder: Any, vector: Any, order: list[int], second: Any = None) -> Any:
+    """Return the LLVM vector of some entries of one vector, or of two in a row."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
     return builder.shuffle_vector(vector, vector if second is None else second, mask)
 
@@ -75,7 +76,7 @@ def _shuffle(builder: Any, vector: Any, order: list[int], second: Any = None) ->
 def _broadcast(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
     value = context.cast(builder, value, kind, lanes.real)
     first = builder.insert_element(ir.Constant(lanes.vector, None), value, ir.IntType(32)(0))
-    return _shuffle(builder, first, [0] * lanes.count)
+    return shuffle(builder, first, [0] * lanes.count)
 
 
 def _addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
@@ -113,10 +114,10 @@ def store_columns(typing: Any, out: Any, row: Any, column: Any, values: Any) -> 
         length, order = builder.extract_value(array.shape, 1), [k // 2 + k % 2 * LANES for k in range(2 * LANES)]
         whole = ir.VectorType(ir.DoubleType(), LANES)  # a complex number moves as one double
         parts = (_parts(builder, value) for value in cgutils.unpack_tuple(builder, args[3], 4))
-        a, b, c, d = (builder.bitcast(_shuffle(builder, real, order, imaginary), whole) for real, imaginary in parts)
+        a, b, c, d = (builder.bitcast(shuffle(builder, real, order, imaginary), whole) for real, imaginary in parts)
         for lane in range(LANES):
-            left, right = (_shuffle(builder, one, [lane, LANES + lane], two) for one, two in ((a, b), (c, d)))
-            line = _shuffle(builder, left, [0, 1, 2, 3], right)
+            left, right = (shuffle(builder, one, [lane, LANES + lane], two) for one, two in ((a, b), (c, d)))
+            line = shuffle(builder, left, [0, 1, 2, 3], right)
             at = builder.add(builder.mul(builder.add(first, first.type(lane)), length), start)
             builder.store(line, builder.bitcast(builder.gep(array.data, [at]), line.type.as_pointer()), align=4)
 
@@ -152,15 +153,15 @@ def rotate(typing: Any, value: Any) -> Any:
 
 def _product(builder: Any, left: Any, right: Any, start: Any = None) -> tuple[Any, Any]:
     (a, b), (c, d) = left, right
-    real, imaginary = builder.fmul(a, c, flags=_FUSE), builder.fmul(a, d, flags=_FUSE)
+    real, imaginary = builder.fmul(a, c, flags=FUSE), builder.fmul(a, d, flags=FUSE)
     if start is not None:
         real, imaginary = (
-            builder.fadd(start[0], real, flags=_FUSE),
-            builder.fadd(start[1], imaginary, flags=_FUSE),
+            builder.fadd(start[0], real, flags=FUSE),
+            builder.fadd(start[1], imaginary, flags=FUSE),
         )
     return (
-        builder.fsub(real, builder.fmul(b, d, flags=_FUSE), flags=_FUSE),
-        builder.fadd(imaginary, builder.fmul(b, c, flags=_FUSE), flags=_FUSE),
+        builder.fsub(real, builder.fmul(b, d, flags=FUSE), flags=FUSE),
+        builder.fadd(imaginary, builder.fmul(b, c, flags=FUSE), flags=FUSE),
     )
 
 
@@ -207,7 +208,7 @@ def by_parts(typing: Any, left: Any, right: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         factors, values = (_parts(builder, value) for value in args)
-        both = [_join(builder, *(builder.fmul(factor, part, flags=_FUSE) for part in values)) for factor in factors]
+        both = [_join(builder, *(builder.fmul(factor, part, flags=FUSE) for part in values)) for factor in factors]
         return context.make_tuple(builder, pair, both)
 
     return pair(left, right), generate
@@ -237,7 +238,7 @@ def dot(typing: Any, left: Any, right: Any) -> Any:
 
         def halved(vector: Any) -> Any:
             half = vector.type.count // 2
-            return builder.fadd(*(_shuffle(builder, vector, list(range(at, at + half))) for at in (0, half)))
+            return builder.fadd(*(shuffle(builder, vector, list(range(at, at + half))) for at in (0, half)))
 
         while real.type.count * left.real.bitwidth > 256:
             real, imaginary = halved(real), halved(imaginary)
@@ -247,7 +248,7 @@ def dot(typing: Any, left: Any, right: Any) -> Any:
             [k + at + part for k in range(count) if k % width < width // 2 for part in (0, count)]
             for at in (0, width // 2)
         )
-        both = builder.fadd(*(_shuffle(builder, real, order, imaginary) for order in zipped))
+        both = builder.fadd(*(shuffle(builder, real, order, imaginary) for order in zipped))
         while both.type.count > 2:
             both = halved(both)
         return _join(builder, *(builder.extract_element(both, ir.IntType(32)(part)) for part in (0, 1)))
@@ -261,7 +262,7 @@ def _define_sum(symbol: Callable[..., Any], instruction: str) -> None:
     @lower_builtin(symbol, Lanes, Lanes)
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(_parts(builder, args[0]), _parts(builder, args[1]), strict=True)
-        return _join(builder, *(getattr(builder, instruction)(a, b, flags=_FUSE) for a, b in pairs))
+        return _join(builder, *(getattr(builder, instruction)(a, b, flags=FUSE) for a, b in pairs))
 
 
 _define_sum(operator.add, "fadd")
@@ -279,4 +280,4 @@ def _scale(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     if isinstance(kind, types.Complex):
         return _join(builder, *_product(builder, parts, _scalar(context, builder, args[1], kind, lanes)))
     factor = _broadcast(context, builder, args[1], kind, lanes)
-    return _join(builder, *(builder.fmul(part, factor, flags=_FUSE) for part in parts))
+    return _join(builder, *(builder.fmul(part, factor, flags=FUSE) for part in parts))

@@ -12,24 +12,21 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from igops.operators.kernels.lanes import FUSE, shuffle
+
 _WIDTHS = (16, 1)  # complex numbers in each pass: the bulk, then the rest
-_FUSE = ("contract",)
 
 
 def _is_rows(*arrays: Any) -> bool:
     return all(isinstance(a, types.Array) and a.dtype == types.complex64 and a.layout == "C" for a in arrays)
 
 
-def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
-
-
 def _swapped(builder: Any, vector: Any) -> Any:
-    return _shuffled(builder, vector, [k ^ 1 for k in range(vector.type.count)])
+    return shuffle(builder, vector, [k ^ 1 for k in range(vector.type.count)])
 
 
 def _add_product(builder: Any, total: Any, left: Any, right: Any) -> Any:
-    return builder.fadd(total, builder.fmul(left, right, flags=_FUSE), flags=_FUSE)
+    return builder.fadd(total, builder.fmul(left, right, flags=FUSE), flags=FUSE)
 
 
 def _passes(context: Any, builder: Any, signature: Any, args: Any) -> Iterator[tuple[Any, Any, list[Any]]]:
@@ -60,7 +57,7 @@ def inner(typing: Any, left: Any, left_row: Any, right: Any, right_row: Any) -> 
             for part, at in enumerate(sums):
                 value = builder.load(at)
                 while (half := value.type.count // 2) > 1:
-                    value = builder.fadd(*(_shuffled(builder, value, list(range(k, k + half))) for k in (0, half)))
+                    value = builder.fadd(*(shuffle(builder, value, list(range(k, k + half))) for k in (0, half)))
                 totals[part] = builder.fadd(totals[part], value)
         real, imaginary = ([builder.extract_element(total, ir.IntType(32)(k)) for k in (0, 1)] for total in totals)
         return cgutils.make_anonymous_struct(builder, [builder.fadd(*real), builder.fsub(*imaginary)])
@@ -79,7 +76,7 @@ def add_row(typing: Any, target: Any, target_row: Any, source: Any, source_row: 
         for place, part in enumerate((real, real, builder.fneg(imaginary), imaginary)):
             parts = builder.insert_element(parts, part, ir.IntType(32)(place))
         for vector, count, pointers in _passes(context, builder, signature, args):
-            along, across = (_shuffled(builder, parts, [k, k + 1] * (vector.count // 2)) for k in (0, 2))
+            along, across = (shuffle(builder, parts, [k, k + 1] * (vector.count // 2)) for k in (0, 2))
             with cgutils.for_range(builder, count) as loop:
                 at, read = (builder.gep(pointer, [loop.index]) for pointer in pointers)
                 value = builder.load(read, align=4)

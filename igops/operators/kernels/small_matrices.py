@@ -42,6 +42,12 @@ def taken(buffer: Array, slot: int, lane: int) -> complex:
 
 
 @helper
+def triangle(rows: int) -> int:
+    """Return the entries in so many rows of a lower triangle, which is where the next row starts."""
+    return rows * (rows + 1) // 2
+
+
+@helper
 def products(left: Array, left_start: int, right: Array, right_start: int, count: int) -> Any:
     """Return Σ conj(left) · right over two runs of slots."""
     along = across = zero(left)
