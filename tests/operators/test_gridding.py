@@ -18,10 +18,14 @@ def test_the_sums_are_those_written_out(seed, count, rows, stride):
     gridding.sample(grid, x, 2j, matched)
     gridding.synthesise(gains, x, np.full(9, 3 + 0j), gridding.factor(weights), summed, values)
     exact = (waves * weights).conj() @ values.T
+    kept = np.zeros((5, *grid.shape[::2]), np.float32)
+    power = gridding.power(grid, x, np.array([4, -1, 3, -1, 2, -1, 1, -1, 0]), kept)
+    real, imaginary = (half.reshape(5, -1)[::-1, :rows] for half in np.split(kept, 2, axis=2))
     # The window leaves 1e-6, and its edges magnify single precision about tenfold.
     for found, wanted in [
         (matched, 2j * exact),
-        (gridding.power(grid, x), np.sum(np.abs(exact) ** 2, axis=1)),
+        (real + 1j * imaginary, exact[::2]),
+        (power, np.sum(np.abs(exact) ** 2, axis=1)),
         (summed, values + 3 * gains.T @ waves * weights),
     ]:
         assert np.linalg.norm(found - wanted) < 1e-4 * np.linalg.norm(wanted)

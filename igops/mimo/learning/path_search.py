@@ -12,7 +12,6 @@ from igops.mimo.model.layout import STEPS, Group, delay_grid
 from igops.mimo.model.residual_profile import ResidualProfile
 from igops.mimo.model.steering import Profile
 from igops.mimo.system.delays import near
-from igops.operators.kernels.gridding import WIDTH, interpolated, locate, unit_phase
 from igops.operators.kernels.lanes import LANES, add_times, conjugate, dot, load, store, times, zero
 from igops.operators.kernels.small_matrices import put, taken
 
@@ -49,14 +48,13 @@ class PathSearch:
         start, stop = (math.ceil((edge - self._origin) * STEPS) for edge in window)
         start, stop = max(start - 1, grid.start), min(stop + 1, grid.stop)  # a peak needs both neighbours
         self._first, self._delays = start - grid.start, np.arange(start, stop) / STEPS + self._origin
-        self._antennas, self._gridding = residual.antennas, residual.steering.gridding
-        energy = residual.steering.energy[member]
+        self._antennas, energy = residual.antennas, residual.steering.energy[member]
         self._free = group.ends_freely(member)
         self.floor = float(level / energy)
         """The variance that noise gives an entry of a gain."""
-        self._grid, self._lag, scale = residual.of(member)
-        self._scale = scale / energy
-        power = self._gridding.power(self._grid, self._delays + self._lag)
+        (samples, lag, scale), taps = residual.of(member), _taps(self._first, len(self._delays))
+        self._scale, self._gains = scale / energy, np.empty_like(old.mean)  # kept while the transform is in the cache
+        power = residual.steering.gridding.power(samples, self._delays + lag, taps, self._gains)
         unit = abs(self._scale) ** 2 / (self._antennas * self.floor)
         self._now, self._excess, self._depth, self.highest = _averaged(
             power, unit, old.excess, old.depth, self._first - self._moved
@@ -72,12 +70,12 @@ class PathSearch:
         return _peaks(*own, known, float(least), lasting, self._free)
 
     def settle(self, factor: Array, fresh: Array) -> tuple[ResidualProfile, Array, Array, float]:
-        """Take the snapshot into the averages, which start anew around the delays of ``fresh`` paths.
+        """Take the snapshot into the averages, once. They start anew around the delays of ``fresh`` paths.
 
         The member has the (antenna,) ``factor`` in it. Also return the (path,) delays and (path, antenna) gains that
         the mean shows, as they are now, and the squared norm of the gains that neither those nor the paths hold.
         """
-        seen = self._grid, self._gridding.layout, self._lag, self._scale, factor
+        seen = self._gains, self._scale, factor
         own = self._delays, self._excess, self._depth, self._old.mean, len(self._old.depth), self._first, self._moved
         sizes = self.floor, self._resolution, _static_limit(self._antennas)
         *averages, delays, gains, missing = _settled(*seen, *own, fresh, *sizes)
@@ -87,6 +85,15 @@ class PathSearch:
         """Return the squared norm that is left near some delays, less the noise's, as that of gains."""
         close = near(self._delays, delays, self._resolution)
         return float(self._excess[close].sum() * self._antennas * self.floor / (STEPS * self._resolution))
+
+
+@brief
+def _taps(first: int, steps: int) -> Array:
+    """Return the row of the mean for each of some steps of the grid, or −1 if it has none."""
+    taps = np.full(steps, -1)
+    for k in range(-first % STEPS, steps, STEPS):
+        taps[k] = (first + k) // STEPS
+    return taps
 
 
 @helper
@@ -157,9 +164,7 @@ def _peaks(
 
 @compiled
 def _settled(
-    grid: Array,
-    layout: tuple,
-    lag: float,
+    mean: Array,
     scale: complex,
     factor: Array,
     delays: Array,
@@ -174,8 +179,9 @@ def _settled(
     resolution: float,
     limit: float,
 ) -> tuple[Array, Array, Array, Array, Array, float]:
-    taps, tiles, antennas, weights = len(old), len(grid), len(factor), np.empty(WIDTH, np.float32)
-    new_excess, mean, new_depth = np.zeros(steps), np.empty_like(old), np.zeros(steps)
+    """``mean`` comes with this snapshot's gains inside the window, and leaves as the new mean."""
+    (taps, tiles, _), antennas = old.shape, len(factor)
+    new_excess, new_depth = np.zeros(steps), np.zeros(steps)
     undo, share = np.zeros((tiles + 1, 2 * LANES), np.float32), np.zeros(taps)
     for a in range(antennas):
         put(undo, a // LANES, a % LANES, scale / factor[a])
@@ -189,10 +195,9 @@ def _settled(
             if abs(delays[k] - delay) <= 1.5 * resolution:
                 new_excess[first + k] = new_depth[first + k] = 0
     for k in range(-first % STEPS, len(delays), STEPS):
-        at, tap, total = locate(layout, delays[k] + lag, weights), (first + k) // STEPS, zero(grid)
-        turn, keep = unit_phase(layout[1] * (delays[k] + lag)) * (1 / depth[k]), 1 - 1 / depth[k]
+        tap, total, keep = (first + k) // STEPS, zero(mean), 1 - 1 / depth[k]
         for tile in range(tiles):
-            value = times(interpolated(grid, tile, layout[2], at, weights) * turn, load(undo, tile))
+            value = times(load(mean, tap * tiles + tile) * (1 - keep), load(undo, tile))
             if keep > 0:
                 value = value + load(old, (tap - moved // STEPS) * tiles + tile) * keep
             store(mean, tap * tiles + tile, value)

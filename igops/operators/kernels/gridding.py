@@ -64,8 +64,7 @@ class Gridding:
         inputs, outputs = fft.slots(size)
         self._into, self._out_of = inputs[-self._numbers % size], inputs[self._numbers % size]
         self._plan = fft.passes(size), np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
-        self.layout = self.rate, self.turn, np.resize(outputs, size + WIDTH), _weights()
-        """What ``locate`` needs."""
+        self._layout = self.rate, self.turn, np.resize(outputs, size + WIDTH), _weights()
 
     def factor(self, weights: Array | float) -> Array:
         """Return weights for the indices in the form that ``analyse`` and ``synthesise`` take."""
@@ -77,11 +76,14 @@ class Gridding:
 
     def sample(self, grid: Array, x: Array, scale: complex, out: Array) -> None:
         """Set (position, row) ``out`` to ``scale`` times the sums of the analysed values with the conjugate waves."""
-        _sample(grid, self.layout, x, complex(scale), out)
+        _sample(grid, self._layout, x, complex(scale), out)
 
-    def power(self, grid: Array, x: Array) -> Array:
-        """Return the squared norm over the rows of what ``sample`` gives, (position,)."""
-        return np.asarray(_power(grid, self.layout, x))
+    def power(self, grid: Array, x: Array, place: Array, kept: Array) -> Array:
+        """Return the squared norm over the rows of what ``sample`` gives, (position,).
+
+        The samples with a ``place`` of zero or more go there in ``kept``, (place, register, 2 · LANES).
+        """
+        return np.asarray(_power(grid, self._layout, x, place, kept))
 
     def synthesise(self, gains: Array, x: Array, scale: Array, factor: Array, out: Array, start: Array | None) -> None:
         """Set (row, index) ``out`` to ``factor`` times the sum of waves with (position, row) gains, plus ``start``.
@@ -89,7 +91,7 @@ class Gridding:
         ``scale`` is complex, (position,).
         """
         given = out[:0] if start is None else start
-        _synthesise(gains, self.layout, x, scale, factor, self._out_of, *self._plan, given, out)
+        _synthesise(gains, self._layout, x, scale, factor, self._out_of, *self._plan, given, out)
 
     def series(self, weights: Array) -> Array:
         """Return a table from which ``product`` gives Σ weights · wave(x) in double precision, (grid point, term)."""
@@ -112,7 +114,7 @@ def product(series: Array, table: int, steps: float) -> complex:
 
 
 @helper
-def locate(layout: tuple, x: float, weights: Array) -> int:
+def _locate(layout: tuple, x: float, weights: Array) -> int:
     """Set the (WIDTH,) ``weights`` of a position, and return its first grid point."""
     rate, _, slots, table = layout
     whole = math.floor(rate * x)
@@ -124,8 +126,8 @@ def locate(layout: tuple, x: float, weights: Array) -> int:
 
 
 @helper
-def interpolated(grid: Array, tile: int, slots: Array, first: int, weights: Array) -> Array:
-    """Return one register of rows at the position that ``locate`` found, without the middle wave."""
+def _interpolated(grid: Array, tile: int, slots: Array, first: int, weights: Array) -> Array:
+    """Return one register of rows at the position that ``_locate`` found, without the middle wave."""
     total = zero(grid)
     for k in range(WIDTH):
         total = total + load(grid, tile * grid.shape[1] + slots[first + k]) * weights[k]
@@ -159,22 +161,25 @@ def _analyse(values: Array, factor: Array, into: Array, passes: Array, roots: Ar
 def _sample(grid: Array, layout: tuple, x: Array, scale: complex, out: Array) -> None:
     weights, one = np.empty(WIDTH, np.float32), np.empty((1, 2 * LANES), np.float32)
     for p in range(len(x)):
-        first, factor = locate(layout, x[p], weights), scale * unit_phase(layout[1] * x[p])
+        first, factor = _locate(layout, x[p], weights), scale * unit_phase(layout[1] * x[p])
         for tile in range(len(grid)):
-            store(one, 0, interpolated(grid, tile, layout[2], first, weights) * factor)
+            store(one, 0, _interpolated(grid, tile, layout[2], first, weights) * factor)
             for lane in range(min(LANES, out.shape[1] - tile * LANES)):
                 out[p, np.uint64(tile * LANES + lane)] = taken(one, 0, lane)
 
 
 @compiled
-def _power(grid: Array, layout: tuple, x: Array) -> Array:
+def _power(grid: Array, layout: tuple, x: Array, place: Array, kept: Array) -> Array:
     weights, result, ones = np.empty(WIDTH, np.float32), np.empty(len(x)), np.zeros(2 * LANES, np.float32)
     ones[:LANES] = 1
     for p in range(len(x)):
-        first, total = locate(layout, x[p], weights), zero(grid)
+        first, total = _locate(layout, x[p], weights), zero(grid)
+        turn = np.complex64(unit_phase(layout[1] * x[p]) if place[p] >= 0 else 0j)
         for tile in range(len(grid)):
-            value = interpolated(grid, tile, layout[2], first, weights)
+            value = _interpolated(grid, tile, layout[2], first, weights)
             total = add_times(total, conjugate(value), value)
+            if place[p] >= 0:
+                store(kept, place[p] * len(grid) + tile, value * turn)
         result[p] = dot(total, load(ones, 0)).real
     return result
 
@@ -201,7 +206,7 @@ def _synthesise(
         for p in range(len(x)):
             for lane in range(lanes):
                 put(one, 0, lane, gains[p, np.uint64(first + lane)])
-            at, gain = locate(layout, x[p], weights), load(one, 0) * (scale[p] * unit_phase(-layout[1] * x[p]))
+            at, gain = _locate(layout, x[p], weights), load(one, 0) * (scale[p] * unit_phase(-layout[1] * x[p]))
             for k in range(WIDTH):
                 store(grid, slots[at + k], load(grid, slots[at + k]) + gain * weights[k])
         fft.transform(grid, passes, roots, one, np.bool_(True))
