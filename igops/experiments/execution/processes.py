@@ -18,7 +18,7 @@ from loky.process_executor import TerminatedWorkerError
 
 from igops.errors import IgopsError
 from igops.experiments.execution.work import THREAD_VARIABLES, WORKERS_DIED, Deliver, Work, unpack
-from igops.resources import limit_threads
+from igops.resources import limit_threads, serial_blas
 
 _ATTEMPTS = 3
 _Result = TypeVar("_Result")
@@ -56,6 +56,7 @@ def in_background(task: Callable[[], _Result], threads: int) -> Iterator[Callabl
             pool = _pool(1, threads, None)
             stack.callback(pool.shutdown, kill_workers=True)
             future = pool.submit(task)
+            stack.enter_context(serial_blas())  # whose threads spin while they wait for one that has lost its core
 
         def result() -> _Result:
             with suppress(BrokenExecutor):
