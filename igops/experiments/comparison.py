@@ -15,6 +15,7 @@ from igops.experiments.sources import Source
 from igops.experiments.sweeps import Progress, sweep
 from igops.mimo import Uplink
 from igops.resources import thread_count
+from igops.splits import ICIGA
 
 TRAINING_SNR_DB = 10.0
 NAMES = ("least squares", "paper, IC-SIGA", "paper, IC-IGA", "igops, from pilots", "igops, from true channels")
@@ -34,7 +35,7 @@ def _runs(source: Source, protocol: Protocol, uplink: Uplink, with_default: bool
     ways = [Method(split, label=name, snapshots=count) for split, name in zip(_SPLITS, NAMES, strict=True)]
     whole = [Method()] if with_default and count < len(protocol.divide(source.snapshots)[1]) else []
     return [
-        ("paper", known, ways[:3]),
+        ("paper", known, ways[:2]),
         (AUTO, heard, [ways[3], *(whole if from_pilots else [])]),
         (AUTO, known, [ways[4], *([] if from_pilots else whole)]),
     ]
@@ -71,10 +72,15 @@ def compare(
 
 
 def _paper_rows(source: Source, run: _Run, **grid: Any) -> tuple[list[Row], list[tuple[str, str]]]:
-    """Return the rows under the paper's model, and their warnings but those whose advice is to use the next column."""
+    """Return the rows under the paper's model, and their warnings but those whose advice is to use the next column.
+
+    IC-IGA proposes the same mean as IC-SIGA, and the estimator asks for no variance. With conjugate gradients the two
+    are then one computation, which is done once.
+    """
     kind, protocol, methods = run
     with recorded_warnings() as notes:
         rows = sweep(source, splits=methods, kinds=kind, protocol=protocol, **grid)
+    rows += [replace(row, split=NAMES[2], method=ICIGA.name) for row in rows if row.split == NAMES[1]]
     return rows, [note for note in notes if note[0] != ModelWarning.__name__]
 
 

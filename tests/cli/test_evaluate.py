@@ -169,3 +169,11 @@ def test_the_paper_s_model_gives_the_same_rows_beside_the_others(evaluate, monke
     monkeypatch.setattr("igops.experiments.comparison.thread_count", lambda: 2)
     assert scores() == (ways, pytest.approx(figures, abs=1e-3))
     assert len(started) == 1
+
+
+def test_the_shared_run_is_what_each_of_the_paper_s_splits_gives_alone(evaluate):
+    grid = ["--array", "4x4", "--users", 4, "--snapshots", 10, "--snr", 0, "--snr", 30]
+    shared = [row for row in evaluate(*grid)["comparison"] if row["split"] in NAMES[1:3]]
+    alone = evaluate(*grid, "--kind", "paper", "--split", "ic-siga", "--split", "ic-iga")["results"]
+    for key in ("method", "iterations", "nmse_db"):
+        assert [row[key] for row in shared] == [row[key] for row in alone]
