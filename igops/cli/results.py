@@ -55,7 +55,7 @@ def _print_comparison(facts: list[tuple[str, object]], protocol: dict[str, Any],
     )
     say()
     say("NMSE in dB, with iterations in brackets. A receiver gets the column from pilots.")
-    say("The paper's two algorithms take the same steps here, so one run gives both columns.")
+    say("The paper's two splits take the same steps here, so one run gives both columns.")
     header = [
         "Users",
         "SNR\n(dB)",
