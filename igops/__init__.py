@@ -15,6 +15,7 @@ from igops.errors import (
 from igops.mimo import (
     ChannelEstimate,
     ChannelEstimator,
+    Forecast,
     Multipath,
     PlanarArray,
     Sounding,
@@ -44,6 +45,7 @@ __all__ = [
     "ChannelEstimator",
     "ConvergenceWarning",
     "ExactSolver",
+    "Forecast",
     "IgopsError",
     "IgopsWarning",
     "InputError",

@@ -6,6 +6,7 @@ from igops.mimo.channels.metrics import nmse_db, normalized_errors
 from igops.mimo.channels.moving import moving_channels
 from igops.mimo.channels.multipath import Multipath
 from igops.mimo.estimator import ChannelEstimate, ChannelEstimator
+from igops.mimo.model.forecast import Forecast
 from igops.mimo.statistics import Statistics, learn
 from igops.mimo.system.array import PlanarArray
 from igops.mimo.system.sounding import Sounding, SrsResource
@@ -18,6 +19,7 @@ former_paths.register()
 __all__ = [
     "ChannelEstimate",
     "ChannelEstimator",
+    "Forecast",
     "Multipath",
     "PlanarArray",
     "Sounding",

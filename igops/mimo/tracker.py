@@ -14,8 +14,8 @@ from igops.mimo.inference.estimate import ChannelEstimate
 from igops.mimo.learning.alarms import Alarms
 from igops.mimo.learning.stream import advance
 from igops.mimo.model.exchange import as_tracks, state_prior
+from igops.mimo.model.forecast import Forecast, Predicted, as_forecast, band_errors, errors_of, predict_user
 from igops.mimo.model.former_files import migrated
-from igops.mimo.model.prediction import band_errors, predict_user
 from igops.mimo.model.readout import channel_array, chosen_tones
 from igops.mimo.model.schema import VERSION, invalid, state_from_arrays, state_to_arrays
 from igops.mimo.model.state import State
@@ -131,12 +131,20 @@ class Tracker:
         What cannot be predicted is left at zero. ``prediction_error`` says how much that is. ``out`` is as in ``step``.
         """
         channels = self._channels(np.dtype(np.complex128 if self._state.double else np.complex64), out)
-        self._predict(ahead, channels)
+        self._predict(ahead, channels, as_received=True)
         return channels
+
+    def forecast(self, ahead: float, *, out: Any = None) -> Forecast:
+        """Return the channels ``ahead`` seconds after the last snapshot, up to each terminal's next phase and timing.
+
+        No precoder needs those, so this is what to give ``igops.precode``. ``out`` is as in ``step``.
+        """
+        channels = self._channels(np.dtype(np.complex128 if self._state.double else np.complex64), out)
+        return as_forecast(self._state, channels, self._predict(ahead, channels, as_received=False))
 
     def prediction_error(self, ahead: float) -> Array:
         """Return the NMSE to expect of ``predict(ahead)``, (user,), as a ratio. At 1, nothing is predicted."""
-        return band_errors(self._state, self._predict(ahead, None))
+        return band_errors(self._state, list(map(errors_of, self._predict(ahead, None, as_received=True))))
 
     def statistics(self) -> Statistics:
         """Return what is known of the users now, for a ``ChannelEstimator`` or a new tracker."""
@@ -169,13 +177,14 @@ class Tracker:
     def _channels(self, dtype: np.dtype[Any], out: Any) -> Array:
         return channel_array((self.uplink.users, self.uplink.antennas, len(self._state.whole.read)), dtype, out)
 
-    def _predict(self, ahead: float, channels: Array | None) -> list[list[tuple[SubBand, float]]]:
+    def _predict(self, ahead: float, channels: Array | None, *, as_received: bool) -> list[Predicted]:
         if _seconds("ahead", ahead) < 0:
             raise InputError(f"ahead must be zero or more seconds after the last snapshot, not {ahead}.")
         state, time = self._state, self._state.time - self._state.first + ahead
 
-        def predict(user: int) -> list[tuple[SubBand, float]]:
-            return predict_user(state.users[user], time, state.unit, None if channels is None else channels[user])
+        def predict(user: int) -> Predicted:
+            out = None if channels is None else channels[user]
+            return predict_user(state.users[user], time, state.unit, out, as_received=as_received)
 
         return in_parallel(predict, range(len(state.users)), self.uplink.antennas * self.uplink.subcarriers > _LARGE)
 

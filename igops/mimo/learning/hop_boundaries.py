@@ -34,6 +34,6 @@ def checked_boundaries(user: User, band: SubBand, fresh: Track, time: float, int
 
 def _at(band: SubBand, track: Track, time: float, subcarrier: float) -> Array:
     """Return a track's (antenna,) channel on any subcarrier, as if nothing were aliased."""
-    found = predict(band, track, time, 1)
+    found = predict(band, track, time, 1, as_received=True)
     cycles = (subcarrier - band.uplink.subcarrier_indices.mean()) * found.delay / band.uplink.delay_bins
     return np.asarray(np.exp(-2j * np.pi * cycles) @ found.gains)

@@ -14,8 +14,8 @@ from igops.mimo.learning.group_update import GroupUpdate, Setting
 from igops.mimo.learning.hand_over import hand_over
 from igops.mimo.learning.hop_boundaries import checked_boundaries
 from igops.mimo.learning.ports import share_covariances
+from igops.mimo.model.forecast import band_errors, errors_of, predict_user
 from igops.mimo.model.layout import Group
-from igops.mimo.model.prediction import band_errors, predict_user
 from igops.mimo.model.state import State, User
 from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
@@ -80,7 +80,7 @@ def advance(old: State, values: Array, power: Array, sent: Array, time: float, o
         (band, group), update = groups[place], pending[place].result()
         track, delay, gains = update.finish(member)
         users[user] = _with_track(users[user], band, track, elapsed, old.interval)
-        predicted[user] = predict_user(users[user], elapsed, unit, out[user], but=band)
+        predicted[user] = errors_of(predict_user(users[user], elapsed, unit, out[user], band, as_received=False))
         if next(finished[place]) == len(group.users):  # the last of them, whose neighbours are ready
             tracks = {int(own): users[own].tracks[band] for own in group.users}
             update.contested = hand_over(tracks, group)
@@ -88,7 +88,7 @@ def advance(old: State, values: Array, power: Array, sent: Array, time: float, o
         band.write(delay, gains, unit, out[user])
 
     def carry(user: int) -> None:
-        predicted[user] = predict_user(users[user], elapsed, unit, out[user])
+        predicted[user] = errors_of(predict_user(users[user], elapsed, unit, out[user], as_received=False))
 
     # One queue, so that a thread which has no group left starts on the users of those that are done.
     members = [(place, *member) for place, (_, group) in enumerate(groups) for member in enumerate(group.users)]

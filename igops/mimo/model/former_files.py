@@ -94,5 +94,6 @@ def _part(uplink: Uplink, part: dict[str, Any], mask: Array, band: int, first: f
         "noise_levels": np.multiply(part.get("noise_levels", ()), pilot_ratio**2),
         "noise_subcarriers": weights,
     }
-    copied = (name for name, entry in ENTRIES.items() if entry.axes.startswith(("track", "step", "path", "group")))
+    former = (name for name, entry in ENTRIES.items() if entry.default is None)
+    copied = (name for name in former if ENTRIES[name].first_axis in ("track", "step", "path", "group"))
     return {name: part.get(_RENAMED.get(name, name.replace("track_", "user_")), ()) for name in copied} | own

@@ -1,69 +1,54 @@
-"""A user's channel at a later time, shrunk toward zero by whatever cannot be predicted."""
+"""A track's paths at a later time, shrunk toward zero by whatever cannot be predicted."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.model.doppler import BINS
 from igops.mimo.model.paths import from_modes
-from igops.mimo.model.state import LAGS, State, User
 from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
 
-# Plain choices, not tuned.
 _FAST, _SOME = 0.25, 0.05  # with this share of its power beyond so many cycles in a period, a user may be aliased
-_SOUND, _WORTHLESS = 0.25, 0.3  # an alias factor this close to 1, or to 0, is taken for that
+_FAINT = 1e-4  # of the largest variance, under which a mode is left out of a covariance, for speed
 
 
-class Prediction(NamedTuple):
-    """Paths, and the NMSE to expect of their sum."""
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Paths, and the errors to expect of them."""
 
     delay: Array  # (path,)
     gains: Array  # (path, antenna)
-    error: float
+    error: float  # the NMSE of their sum
+    modes: Array  # (path, mode, antenna)
+    variance: Array  # (path, mode), of the error
+    white: float  # the variance of the error on each antenna, beside that
+
+    @cached_property
+    def covariance(self) -> Array:
+        """(antenna, antenna): that of the error on one tone."""
+        kept = self.variance > _FAINT * self.variance.max(initial=0)
+        root = self.modes[kept] * np.sqrt(self.variance[kept], dtype=np.float32)[:, None]
+        covariance = root.T @ root.conj()
+        covariance.flat[:: len(covariance) + 1] += self.white + self.variance[~kept].sum() / len(covariance)
+        return np.asarray(covariance)
 
 
-def predict_user(
-    user: User, time: float, unit: float, out: Array | None, but: SubBand | None = None
-) -> list[tuple[SubBand, float]]:
-    """Fill a user's (antenna, tone) channel ``out``, with later soundings over earlier ones, on all sub-bands but one.
-
-    Return those sub-bands in that order, with their expected errors.
-    """
-    errors = []
-    for band, track in user.current:
-        if band is not but:
-            factor = None if band.is_whole else _alias_factor(user.boundaries, track.lag(time))
-            found = predict(band, track, time, factor)
-            errors.append((band, found.error))
-            if out is not None:
-                band.write(found.delay, found.gains, unit, out)
-    return errors
-
-
-def band_errors(state: State, errors: list[list[tuple[SubBand, float]]]) -> Array:
-    """Return each user's mean of such errors, over the subcarriers from the lowest to the highest that were sounded."""
-    if len(state.bands) == 1:
-        return np.array([own[0][1] for own in errors])
-    indices = state.whole.system.subcarrier_indices
-    each, sounded = np.ones((len(errors), len(indices))), indices[state.sounded]
-    for user, own in enumerate(errors):
-        for band, error in own:
-            each[user, band.tones] = error
-    return np.asarray(each[:, (indices >= sounded.min()) & (indices <= sounded.max())].mean(axis=1))
-
-
-def predict(band: SubBand, track: Track, time: float, factor: complex | None = None) -> Prediction:
+def predict(
+    band: SubBand, track: Track, time: float, factor: complex | None = None, *, as_received: bool
+) -> Prediction:
     """Return a track's paths, so many seconds after the tracker's first snapshot.
 
-    ``factor`` is what aliasing does at this time, where that has been measured.
+    They keep the phase and the timing of the last sounding. If they are wanted ``as_received``, they are shrunk as far
+    as those will change. ``factor`` is what aliasing does at this time, where that has been measured.
     """
     paths, ahead, slope = track.paths, track.lag(time), band.slope
     mean, _, variance, _ = track.expected(track.moment(time))
     # An error in the delay turns the band's edges against its centre.
     trust = np.mean(np.exp(-((2 * band.process_noise(track.period) * ahead * slope) ** 2) / 2))
-    if ahead > 1e-9:
+    if as_received and ahead > 1e-9:
         trust *= 0 if track.random_phase else max(track.coherence, 0)
     spectrum = paths.energy @ paths.spectrum
     if factor is not None:
@@ -76,16 +61,5 @@ def predict(band: SubBand, track: Track, time: float, factor: complex | None = N
     known = np.vdot(gains, overlap @ gains).real
     unknown = variance.sum() + track.white.sum() * gains.shape[1] + squared_magnitude(gains).sum() * 1e-6
     error = float(1 - trust**2 * known / (known + unknown)) if known else 1.0
-    return Prediction(paths.delay, float(trust) * gains, error)
-
-
-def _alias_factor(boundaries: Array, lag: float) -> complex | None:
-    """Return what to multiply a hop's prediction by, or ``None`` if the hop boundaries say nothing of this lag."""
-    agreement, power = boundaries.T
-    step, seen = round(lag * LAGS), power.real > 0
-    if not (step % LAGS and seen.any()):
-        return None
-    factors = agreement / np.where(seen, power.real, 1)
-    factors /= np.maximum(np.abs(factors), 1)
-    found = complex(factors[step] if step < LAGS and seen[step] else max(factors[seen].real.min(), 0))
-    return 1 if abs(found - 1) < _SOUND else 0 if abs(found) < _WORTHLESS else found
+    variance = variance + (1 - trust**2) * squared_magnitude(mean)
+    return Prediction(paths.delay, float(trust) * gains, error, paths.modes, variance, float(track.white.sum()))

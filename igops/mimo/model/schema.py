@@ -30,6 +30,7 @@ class Entry(NamedTuple):
     field: str = ""  # of the state, if it has no axis, and else of a track
     unit: int = 0
     least: float = -np.inf
+    default: float | None = None  # for a file that lacks it
 
     @property
     def first_axis(self) -> str:
@@ -164,6 +165,8 @@ def state_from_arrays(blank: State, arrays: Mapping[str, Any]) -> State:
 def _checked(arrays: Mapping[str, Any], name: str, sizes: dict[str, int]) -> Array:
     entry, values = ENTRIES[name], np.asarray(arrays.get(name, ()))
     shape, is_complex = [sizes[axis] for axis in entry.axes.split()], np.dtype(entry.dtype).kind == "c"
+    if name not in arrays and entry.default is not None:
+        return np.full(shape, entry.default, entry.dtype)
     if values.size != np.prod(shape) or values.dtype.kind not in "biuf" + "c" * is_complex:
         raise invalid(name)
     allowed = np.isfinite(values) | (name == "path_total_precision")  # which is infinite for a path from statistics
