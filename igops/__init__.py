@@ -27,6 +27,9 @@ from igops.mimo import (
     learn,
     moving_channels,
     nmse_db,
+    precode,
+    sgcs,
+    spectral_efficiency,
     srs_pilots,
 )
 from igops.resources import limit_threads
@@ -74,6 +77,9 @@ __all__ = [
     "nmse_db",
     "operators",
     "posterior_variance",
+    "precode",
+    "sgcs",
     "solve",
+    "spectral_efficiency",
     "srs_pilots",
 ]

@@ -5,6 +5,8 @@ from igops.mimo.channels.clustered import clustered_channels
 from igops.mimo.channels.metrics import nmse_db, normalized_errors
 from igops.mimo.channels.moving import moving_channels
 from igops.mimo.channels.multipath import Multipath
+from igops.mimo.downlink.precoding import precode
+from igops.mimo.downlink.scores import sgcs, spectral_efficiency
 from igops.mimo.estimator import ChannelEstimate, ChannelEstimator
 from igops.mimo.model.forecast import Forecast
 from igops.mimo.statistics import Statistics, learn
@@ -32,5 +34,8 @@ __all__ = [
     "moving_channels",
     "nmse_db",
     "normalized_errors",
+    "precode",
+    "sgcs",
+    "spectral_efficiency",
     "srs_pilots",
 ]

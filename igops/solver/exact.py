@@ -211,12 +211,11 @@ def _stacked_mmse(stack: Stack, y: ArrayLike) -> Result:
 
 
 def _inverted(stack: Stack, y: Array) -> tuple[Result, Array]:
-    model, information, root = stack.model, stack.information(y), np.sqrt(stack.prior_variance)
+    model, information, covariance = stack.model, stack.information(y), stack.covariance
     assert isinstance(model.operator, Stacked)
-    gram, scale = model.operator.grams / model.noise_variance, root[:, :, None] * root[:, None]
-    covariance = np.linalg.inv(gram * scale + np.eye(stack.columns)) * scale
+    gram = model.operator.grams / model.noise_variance
     mean, dtype = np.ascontiguousarray((covariance @ information[..., None])[..., 0]), stack.dtype(y, information)
-    image = (gram @ mean[..., None])[..., 0] + mean / model.prior_variance.reshape(root.shape)
+    image = (gram @ mean[..., None])[..., 0] + mean / model.prior_variance.reshape(stack.count, -1)
     residual = np.linalg.norm(information - image, axis=2) / np.maximum(np.linalg.norm(information, axis=2), 1e-300)
     errors = stack.errors(information, mean, residual, dtype).max(axis=0)
     good = errors <= accuracy(False)[1]

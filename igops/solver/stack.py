@@ -122,6 +122,14 @@ class Stack:
             raise InputError("A is too large to be squared. Rescale the units.")
         return Model(operator, np.where(kept, self.prior_variance, 1).ravel(), noise, np.arange(kept.size), kept.size)
 
+    @cached_property
+    def covariance(self) -> Array:
+        """(problem, unknown, unknown): the posterior covariance of ``model``, which is W⁻¹."""
+        model, root = self.model, np.sqrt(self.prior_variance)
+        assert isinstance(model.operator, Stacked)
+        gram, scale = model.operator.grams / model.noise_variance, root[:, :, None] * root[:, None]
+        return np.asarray(np.linalg.inv(gram * scale + np.eye(self.columns)) * scale)
+
     def fits(self, y: Array) -> bool:
         """Say whether ``model`` holds for this y. With real A and unknowns, a complex y halves the noise."""
         return self.is_small and not (self._real and np.iscomplexobj(y) and np.isrealobj(self.entries))
