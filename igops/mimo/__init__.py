@@ -8,6 +8,7 @@ from igops.mimo.channels.multipath import Multipath
 from igops.mimo.downlink.precoding import precode
 from igops.mimo.downlink.scores import sgcs, spectral_efficiency
 from igops.mimo.estimator import ChannelEstimate, ChannelEstimator
+from igops.mimo.inference.report import Report
 from igops.mimo.model.forecast import Forecast
 from igops.mimo.statistics import Statistics, learn
 from igops.mimo.system.array import PlanarArray
@@ -24,6 +25,7 @@ __all__ = [
     "Forecast",
     "Multipath",
     "PlanarArray",
+    "Report",
     "Sounding",
     "SrsResource",
     "Statistics",

@@ -13,6 +13,7 @@ from igops.mimo.inference.batch import BatchEstimate, estimate_batch
 from igops.mimo.inference.diagnostics import check_fit
 from igops.mimo.inference.estimate import ChannelEstimate
 from igops.mimo.inference.prepared import KEPT, Profiles, SolverCache
+from igops.mimo.inference.report import Report
 from igops.mimo.receiver.snapshots import SnapshotReader, heard_pilots, one_variance
 from igops.mimo.statistics import Statistics, prior_of
 from igops.mimo.system.pilots import pilot_groups, pilot_matrix
@@ -23,6 +24,7 @@ from igops.splits import Split
 
 # For the expected error, which they give to 0.25 and 0.5 dB if it has 20 dimensions. The second is for changing pilots.
 _ERROR_DRAWS, _FEW_DRAWS = 16, 4
+_Groups = list[tuple[Array, Array]]  # the snapshots that share pilots, and those pilots
 
 
 class ChannelEstimator:
@@ -131,9 +133,10 @@ class ChannelEstimator:
         if not told and np.mean(levels or 0) < 0.9 * noise:  # a fault, since weighted out, raised the first measure
             noise = float(np.mean(levels or 0))
         worst = worst_result(batch.result for batch in batches)
-        expected = partial(self._expected_errors, level, groups, batches, axis)
+        done = level, groups, batches, axis
+        later = partial(self._expected_errors, *done), partial(self._report, *done)
         return ChannelEstimate(
-            channels[axis], noise, worst.converged, worst.iterations, worst.status, worst.method, expected
+            channels[axis], noise, worst.converged, worst.iterations, worst.status, worst.method, *later
         )
 
     def expected_error(self, noise_variance: float, *, pilots: Any = None) -> Array:
@@ -150,16 +153,25 @@ class ChannelEstimator:
         space, frequency, lost = self._error_profiles(noise_variance, pilots)
         return space[:, :, None] * frequency[:, None, :] + lost[:, None, None]
 
-    def _expected_errors(
-        self, noise: float, groups: list[tuple[Array, Array]], batches: list[BatchEstimate], axis: int | slice
-    ) -> Array:
-        result = np.empty((sum(len(chosen) for chosen, _ in groups), self._prior.uplink.users))
+    def _each_group(self, noise: float, groups: _Groups) -> list[Callable[[], Profiles]]:
         draws = _ERROR_DRAWS if len(groups) <= KEPT else _FEW_DRAWS
-        for (chosen, pilots), batch in zip(groups, batches, strict=True):
-            result[chosen] = batch.expected_error(partial(self._solvers.errors, noise, pilots, draws))
-        return result[axis]
+        return [partial(self._solvers.errors, noise, pilots, draws) for _, pilots in groups]
+
+    def _expected_errors(self, noise: float, groups: _Groups, batches: list[BatchEstimate], axis: int | slice) -> Array:
+        pairs = zip(batches, self._each_group(noise, groups), strict=True)
+        return _in_order(groups, [batch.expected_error(ordinary) for batch, ordinary in pairs])[axis]
+
+    def _report(self, noise: float, groups: _Groups, batches: list[BatchEstimate], axis: int | slice) -> Report:
+        each = zip(batches, groups, self._each_group(noise, groups), strict=True)
+        reports = [vars(batch.report(self._prior, pilots, ordinary)) for batch, (_, pilots), ordinary in each]
+        return Report(**{name: _in_order(groups, [own[name] for own in reports])[axis] for name in reports[0]})
 
     def _error_profiles(self, noise_variance: float, pilots: Any) -> Profiles:
         own = self.statistics.uplink.pilots
         sent = own if pilots is None else pilot_matrix(pilots, own.shape)
         return self._solvers.errors(one_variance(noise_variance, allow_zero=True), sent, _ERROR_DRAWS)
+
+
+def _in_order(groups: _Groups, parts: list[Array]) -> Array:
+    """Return the rows of all groups in the order of their snapshots."""
+    return np.concatenate(parts)[np.argsort(np.concatenate([chosen for chosen, _ in groups]))]

@@ -123,6 +123,7 @@ class Tracker:
             status,
             "mmse" if split == "mmse" else as_split(split).name,
             step.expected_errors,
+            step.report,
         )
 
     def predict(self, ahead: float, *, out: Any = None) -> Array:

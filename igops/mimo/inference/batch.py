@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from igops.arrays import Array, paired
+from igops.arrays import Array, paired, squared_magnitude
 from igops.mimo.inference.adaptation import adapt
 from igops.mimo.inference.prepared import PreparedSolver, Profiles
 from igops.mimo.inference.reception import Reception, ReceptionSolver
+from igops.mimo.inference.report import Report, prior_delays, sub_band_means
+from igops.mimo.model.prior import Prior
 from igops.resources import serial_blas
 from igops.solver import Result
 from igops.solver.options import Options
@@ -34,21 +37,42 @@ class BatchEstimate:
 
     def expected_error(self, ordinary: Callable[[], Profiles]) -> Array:
         """Return the NMSE to expect, (snapshot, user). ``ordinary`` gives the error of a snapshot that fits."""
-        error = self.excess.copy()
+        return self.errors(ordinary, lambda error: error[:, :0])[..., 0]
+
+    def errors(self, ordinary: Callable[[], Profiles], means: Callable[[Array], Array]) -> Array:
+        """Return that NMSE on the last axis, and after it that of some ``means`` of a (user, subcarrier) error."""
+
+        def averaged(profiles: Profiles) -> Array:
+            _, frequency, lost = profiles
+            return np.column_stack([frequency[:, self.span].mean(axis=1), means(frequency)]) + lost[:, None]
+
+        shape = (*self.excess.shape, 1 + means(np.ones((1, len(self.span)))).shape[1])
         if not self.span.any():
-            return np.ones_like(error)
+            return np.ones(shape)
+        error = np.zeros(shape)
         if len(self.adapted) < len(error):
-            _, frequency, lost = ordinary()
-            error += frequency[:, self.span].mean(axis=1) + lost
+            error += self.excess[..., None] + averaged(ordinary())
         for snapshot, groups in self.adapted.items():
             error[snapshot] = 0
             for users, reception in groups:
                 with serial_blas():
                     solver = ReceptionSolver(reception, Options(plan_for=_ADAPTED_DRAWS))
-                    _, frequency, lost = solver.error_profiles(_ADAPTED_DRAWS)
-                error[snapshot, users] = (frequency[:, self.span].mean(axis=1) + lost)[users]
+                    error[snapshot, users] = averaged(solver.error_profiles(_ADAPTED_DRAWS))[users]
         # The channel's power is that of the estimate and of its error together.
-        return np.asarray(np.divide(error, self.power + error, out=np.ones_like(error), where=self.power > 0))
+        power = self.power[..., None]
+        return np.asarray(np.divide(error, power + error[..., :1], out=np.ones(shape), where=power > 0))
+
+    def report(self, prior: Prior, pilots: Array, ordinary: Callable[[], Profiles]) -> Report:
+        """Return the (snapshot, user) report. Snapshots by themselves say nothing of Doppler."""
+        tones, shifts = np.count_nonzero(pilots, axis=1), np.zeros(self.power.shape)
+        sent = squared_magnitude(pilots).sum(axis=1) / np.where(tones, tones, np.nan)
+        for snapshot, groups in self.adapted.items():
+            for users, reception in groups:
+                shifts[snapshot, users] = reception.shifts[users] * prior.uplink.tap_spacing
+        (first, spread), unknown = prior_delays(prior), np.full(shifts.shape, np.nan)
+        errors = self.errors(ordinary, partial(sub_band_means, prior.uplink))[..., 1:]
+        snr, timing = self.power * sent / self.noise[:, None], np.where(tones, first + shifts, np.nan)
+        return Report(snr, timing, unknown, unknown, np.broadcast_to(spread, shifts.shape), errors)
 
 
 def estimate_batch(

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from igops.arrays import Array
+from igops.mimo.inference.report import Report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChannelEstimate:
-    """What ``ChannelEstimator.estimate`` returns.
+    """What ``ChannelEstimator.estimate`` and ``Tracker.step`` return.
 
     Attributes
     ----------
@@ -34,6 +35,7 @@ class ChannelEstimate:
     status: str
     method: str
     _expected_error: Callable[[], Array] | None = None
+    _report: Callable[[], Report] | None = None
 
     @cached_property
     def expected_error(self) -> Array:
@@ -44,6 +46,14 @@ class ChannelEstimate:
         """
         return np.full(self.channels.shape[:-2], np.nan) if self._expected_error is None else self._expected_error()
 
+    @cached_property
+    def report(self) -> Report:
+        """Each user's SNR, timing, frequency offset, spreads and error by sub-band, found when it is first read."""
+        if self._report is not None:
+            return self._report()
+        snr, timing, offset, doppler, spread = np.full((5, *self.channels.shape[:-2]), np.nan)
+        return Report(snr, timing, offset, doppler, spread, self.expected_error[..., None])
+
     def __repr__(self) -> str:
         effort = f" after {self.iterations} iterations" if self.iterations else ""
         return (
@@ -52,4 +62,5 @@ class ChannelEstimate:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"expected_error": self.expected_error} | vars(self) | {"_expected_error": None}
+        found = {"expected_error": self.expected_error, "report": self.report}
+        return found | vars(self) | {"_expected_error": None, "_report": None}

@@ -199,6 +199,14 @@ class GroupUpdate:
         pairs = zip(self._updates, self._parts, strict=True)
         return [update.unexpected_share(self._beliefs.energy(own)) for update, own in pairs]
 
+    def snr(self) -> list[float]:
+        """Return each member's estimated power over the noise, on one antenna and one of its pilot tones."""
+        if self.fit is None:
+            return [0.0] * len(self._parts)
+        gram = self.group.steering.at(self._member, self._delay).gram_matrix(1 / self.noise.level)
+        gains, sizes = self._beliefs.gains, np.count_nonzero(self.group.pilots, axis=1) * self.group.uplink.antennas
+        return list(np.array([np.vdot(gains[own], gram[own, own] @ gains[own]).real for own in self._parts]) / sizes)
+
     def expected_errors(self, band: Steering) -> Array:
         """Return each member's expected NMSE on the tones of a plain steering, after its ``finish``."""
         result, beliefs = np.ones(len(self._parts)), self._beliefs

@@ -3,13 +3,14 @@
 import math
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import count
 
 import numpy as np
 
 from igops.arrays import Array
 from igops.mimo.inference.observation import WhitenedObservation
+from igops.mimo.inference.report import Report, tracked_report
 from igops.mimo.learning.group_update import GroupUpdate, Setting
 from igops.mimo.learning.hand_over import hand_over
 from igops.mimo.learning.hop_boundaries import checked_boundaries
@@ -41,7 +42,15 @@ class Step:
 
     def expected_errors(self) -> Array:
         """Return each user's expected NMSE, (user,)."""
+        return band_errors(self.state, self._errors)
 
+    def report(self) -> Report:
+        """Return what a scheduler reads."""
+        snr = {int(user): own for one in self.updates for user, own in zip(one.group.users, one.snr(), strict=True)}
+        return tracked_report(self.state, snr, self._errors)
+
+    @cached_property
+    def _errors(self) -> list[list[tuple[SubBand, float]]]:
         def of_group(update: GroupUpdate) -> Array:
             tones = np.concatenate([other.group.tones for other in self.updates if other.band is update.band])
             return update.expected_errors(update.band.between(tones))
@@ -51,7 +60,7 @@ class Step:
         for update, own in zip(self.updates, found, strict=True):
             for user, error in zip(update.group.users, own, strict=True):
                 errors[user].append((update.band, error))
-        return band_errors(self.state, errors)
+        return errors
 
 
 def advance(old: State, values: Array, power: Array, sent: Array, time: float, options: Options, out: Array) -> Step:
