@@ -2,6 +2,7 @@
 
 from igops.mimo import former_paths
 from igops.mimo.channels.clustered import clustered_channels
+from igops.mimo.channels.handsets import HandsetFaults
 from igops.mimo.channels.metrics import nmse_db, normalized_errors
 from igops.mimo.channels.moving import moving_channels
 from igops.mimo.channels.multipath import Multipath
@@ -23,6 +24,7 @@ __all__ = [
     "ChannelEstimate",
     "ChannelEstimator",
     "Forecast",
+    "HandsetFaults",
     "Multipath",
     "PlanarArray",
     "Report",

@@ -25,6 +25,7 @@ def moving_channels(
     snapshots: int = 100,
     *,
     speed: Any = SPEEDS,
+    acceleration: Any = 0.0,
     snapshot_interval: float = 5e-3,
     carrier_frequency: float = 3.5e9,
     line_of_sight: bool = False,
@@ -41,6 +42,9 @@ def moving_channels(
         As in ``clustered_channels``.
     speed
         In metres per second: one, or several that the users take in turn. By default 3, 15, 30 and 60 km/h.
+    acceleration
+        In metres per second squared, given like ``speed``, which is then that at the start. It makes each Doppler
+        shift drift. A user who brakes to a halt stays there.
     snapshot_interval
         In seconds.
     carrier_frequency
@@ -55,16 +59,25 @@ def moving_channels(
         raise InputError("Give speed in metres per second, and snapshot_interval as one number of seconds.")
     if carrier.ndim or np.iscomplexobj(carrier) or carrier < 1e6:
         raise InputError(f"carrier_frequency must be in hertz, such as 3.5e9, not {carrier_frequency!r}.")
+    rates = np.ravel(finite_array("acceleration", acceleration))
+    if not len(rates) or np.iscomplexobj(rates) or rates.max() * interval**2 * snapshots > _LIFE:
+        raise InputError("Give acceleration in metres per second squared.")
     size = users * snapshots * (scenario.clusters + 4) * array.antennas * 8
     require_memory(size, "Drawing the paths", "Use fewer users, snapshots or antennas.")
     speeds, seeds = np.resize(speeds, users), np.random.default_rng(seed).integers(2**63, size=users)
     drives = [
-        _drive(np.random.default_rng(own), scenario, array, pace * interval * np.arange(snapshots), _LIGHT / carrier)
-        for own, pace in zip(seeds, speeds, strict=True)
+        _drive(np.random.default_rng(own), scenario, array, _way(pace, rate, interval, snapshots), _LIGHT / carrier)
+        for own, pace, rate in zip(seeds, speeds, np.resize(rates, users), strict=True)
     ]
     gains, delays, positions = zip(*drives, strict=True)
     name = f"built-in UMa {'LOS' if line_of_sight else 'NLOS'}, moving"
     return Multipath(gains, delays, array, positions, name, speeds=speeds, snapshot_interval=float(interval))
+
+
+def _way(speed: float, acceleration: float, interval: Array, snapshots: int) -> Array:
+    """Return the metres that have been covered at each snapshot."""
+    times = np.minimum(interval * np.arange(snapshots), speed / -acceleration if acceleration < 0 else np.inf)
+    return np.asarray(speed * times + acceleration * times**2 / 2)
 
 
 def _drive(
