@@ -15,6 +15,7 @@ from igops.mimo.learning.recording import add_to_prior, learn_prior
 from igops.mimo.model.prior import Prior
 from igops.mimo.receiver.messages import name_users, warn
 from igops.mimo.receiver.snapshots import SnapshotReader, one_variance
+from igops.mimo.system.hops import WIDEST_COMB
 from igops.mimo.system.pilots import pilot_matrix
 from igops.mimo.system.uplink import Uplink, beam_support, complex_dtype
 from igops.progress import Progress, reporting, task
@@ -132,6 +133,31 @@ class Statistics:
         prior, pilots = self._prior, self.uplink.pilots
         extra = 0.0 if self.kind == "paper" else prior.unexplained_noise(pilots) + prior.allowance(pilots)
         return one_variance(noise_variance, allow_zero=True) + extra
+
+    def for_grant(self, uplink: Uplink, *, users: Any = None, first_subcarrier: int | None = None) -> "Statistics":
+        """Return these statistics for a transmission within the band, such as a PUSCH grant with its DMRS.
+
+        Parameters
+        ----------
+        uplink
+            The grant: the same array, with the subcarriers and the pilots of the transmission.
+        users
+            For each of its users, the number that it has here. Left out, they are the same.
+        first_subcarrier
+            The index that its lowest subcarrier has here, if it counts them from elsewhere.
+        """
+        own = self.uplink
+        if not isinstance(uplink, Uplink):
+            raise InputError(f"uplink must be an igops.Uplink, not a {type(uplink).__name__}.")
+        if uplink.array != own.array or (self._prior.on_beams and uplink.fine_factors[:2] != own.fine_factors[:2]):
+            raise InputError(f"The statistics are for {own}. Give the grant the same array and fine_factors.")
+        chosen = np.ravel(np.arange(own.users) if users is None else indices("users", np.ravel(users), own.users))
+        if len(chosen) != uplink.users:
+            raise InputError(f"The grant has {uplink.users} users. Give users, with each one's number when sounding.")
+        prior = self._prior.moved(uplink, chosen, _nearest_tones(own, uplink, first_subcarrier))
+        if len(unknown := chosen[np.bincount(prior.owner, minlength=len(chosen)) == 0]):
+            raise InputError(f"No path of {name_users(unknown)} is known on these subcarriers. Sound them first.")
+        return replace(self, _prior=prior)
 
     def update(
         self,
@@ -298,6 +324,20 @@ def learn(
 def prior_of(statistics: Statistics) -> Prior:
     """Return the prior inside ``statistics``, for the later rooms. It is no part of the public interface."""
     return statistics._prior
+
+
+def _nearest_tones(own: Uplink, grant: Uplink, first_subcarrier: int | None) -> Array:
+    """Return the position in one system of the subcarrier that is nearest to each of a grant's."""
+    wanted, order = grant.frequencies / own.subcarrier_spacing, np.argsort(own.subcarrier_indices)
+    known = own.subcarrier_indices[order]
+    if first_subcarrier is not None:
+        wanted = wanted - wanted.min() + whole_number("first_subcarrier", first_subcarrier, minimum=-own.fft_size)
+    if wanted.min() <= known[0] - WIDEST_COMB or wanted.max() >= known[-1] + WIDEST_COMB:
+        raise InputError(
+            f"The grant lies on subcarriers {wanted.min():g} to {wanted.max():g}, and the statistics cover {known[0]} "
+            f"to {known[-1]}. Give first_subcarrier, the index that its lowest one has in the statistics."
+        )
+    return np.asarray(order[np.searchsorted((known[:-1] + known[1:]) / 2, wanted)])
 
 
 def _recording(uplink: Uplink, channels: Any, received: Any, pilots: Any) -> SnapshotReader:

@@ -146,6 +146,17 @@ class Prior:
             return Prior(whole, *columns, unexplained, diffuse, spread, self.shape, shapes[1:])
         return Prior(whole, *columns, unexplained, diffuse, spread, self.shape + 1, shapes)
 
+    def moved(self, other: Uplink, users: Array, tones: Array) -> "Prior":
+        """Return the prior in another system, whose users are these and whose subcarriers lie at these ``tones``."""
+        stretch, place = self.uplink.tap_spacing / other.tap_spacing, np.nonzero(self.owner == users[:, None])
+        own = self.take(place[1])
+        shapes = own.shapes[:, tones]
+        share = np.r_[1, squared_magnitude(shapes).mean(axis=1)]
+        shapes = (shapes / np.sqrt(np.where(share > 0, share, 1))[1:, None]).astype(np.complex64)
+        columns = place[0], own.tap * stretch, own.variance * share[own.shape], own.spatial
+        lost = self.unexplained[users], self.diffuse[users], self.timing_spread[users] * stretch
+        return Prior(other, *columns, *lost, own.shape, shapes).take(np.flatnonzero(share[own.shape]))
+
     def of_users(self, users: Array | int) -> "Prior":
         """Return the prior with the other users silent."""
         chosen = np.isin(np.arange(self.uplink.users), users)

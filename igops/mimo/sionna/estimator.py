@@ -199,7 +199,7 @@ def _check_system(statistics: Statistics, resource_grid: Any) -> None:
     if learned.users != wanted.users or not same_band:
         raise InputError(
             f"The statistics are for {learned}, and the resource grid has other users or subcarriers. "
-            "Learn them for uplink_for(resource_grid, array)."
+            "Learn them for uplink_for(resource_grid, array), or pass that to their for_grant."
         )
 
 
