@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from igops.arrays import Array
+from igops.arrays import Array, squared_magnitude
 from igops.mimo.model.history import HISTORY, History, packed
 from igops.mimo.model.paths import Paths
 from igops.mimo.model.prior import Prior
 from igops.mimo.model.state import State
+from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
 from igops.mimo.system.delays import Band
 from igops.mimo.system.uplink import Uplink
@@ -19,6 +20,7 @@ _ONE_PATH = 0.15  # resolutions, within which columns are one path
 _DELAY_ERROR = 0.05  # resolutions, by which a learned delay may be off
 _SLOPE = 0.01  # of the noise, which a mode's slope must pass to have columns
 _FAINT = 1e-5  # of a user's power
+_MATCHED, _SHIFTS = 32, 129  # columns of two hops, and timings at which they are compared: caps on the work
 
 
 def state_prior(state: State) -> Prior:
@@ -31,7 +33,25 @@ def state_prior(state: State) -> Prior:
         tracks = [user.tracks.get(band, empty) if hops != band.is_whole else empty for user, hops in pairs]
         prior = as_prior(band.uplink, tracks, state.unit)
         priors.append(prior if band.is_whole else prior.within(system, np.arange(system.users), band.tones))
+    if any(hopping):
+        latest = [priors[state.bands.index(list(user.tracks)[-1])] for user in state.users]
+        priors[1:] = [_retimed(prior, latest, band) for band, prior in zip(state.bands[1:], priors[1:], strict=True)]
     return Prior.join(priors)
+
+
+def _retimed(prior: Prior, latest: list[Prior], band: SubBand) -> Prior:
+    """Return a hop's prior at the timing of each user's ``latest`` hop, since a transmission has only one timing."""
+    width, tap = band.resolution * band.uplink.tap_spacing / prior.uplink.tap_spacing / 2, prior.tap.copy()
+    for user, other in enumerate(latest):
+        one, two = (own.of_users(user).strongest(_MATCHED) for own in (prior, other))
+        if other is prior or not (len(one.tap) and len(two.tap)):
+            continue
+        alike = squared_magnitude(one.spatial @ two.spatial.conj().T) * np.outer(one.power, two.power)
+        lag, reach = (two.tap - one.tap[:, None]).ravel(), 4 * np.hypot(one.timing_spread, two.timing_spread)[user]
+        shifts = np.linspace(-reach, reach, _SHIFTS)
+        match = np.exp(-(((lag - shifts[:, None]) / width) ** 2)) @ alike.ravel()
+        tap[prior.owner == user] += shifts[match.argmax()] * match.any()
+    return replace(prior, tap=tap)
 
 
 def as_prior(uplink: Uplink, tracks: list[Track], unit: float, drift: list[Array] | None = None) -> Prior:
