@@ -14,7 +14,7 @@ from igops.mimo.estimator import ChannelEstimator
 from igops.mimo.receiver.messages import name_users, warn
 from igops.mimo.sionna.drift import seen_correlation
 from igops.mimo.sionna.layout import as_numpy, from_sionna, read_slot, sionna_indices, uplink_for
-from igops.mimo.sionna.slot import Looks
+from igops.mimo.sionna.slot import Slot
 from igops.mimo.sionna.unlearned import add_unlearned
 from igops.mimo.statistics import Statistics, learn
 from igops.resources import require_memory
@@ -119,10 +119,9 @@ class IGChannelEstimator(BaseChannelEstimator):
                 usual = slot.follows(correlation, received[chosen], float(level))
                 for some, joint in ((chosen[usual], True), (chosen[~usual], False)):
                     if len(some):
-                        looks = slot.jointly(correlation) if joint else slot.apart()
                         where = some[:, None], receiver, order
                         channels[where], errors[where] = _estimate(
-                            estimator, looks, correlation, received[some], float(level), joint=joint
+                            estimator, slot, correlation, received[some], float(level), joint=joint
                         )
         shape = (*shape[:3], grid.num_tx, grid.num_streams_per_tx, *shape[4:])
         h_hat, err_var = (torch.as_tensor(part.reshape(shape), device=self.device) for part in (channels, errors))
@@ -142,12 +141,13 @@ class IGChannelEstimator(BaseChannelEstimator):
 
 
 def _estimate(
-    estimator: ChannelEstimator, looks: Looks, correlation: Array, slots: Array, noise: float, *, joint: bool
+    estimator: ChannelEstimator, slot: Slot, correlation: Array, slots: Array, noise: float, *, joint: bool
 ) -> tuple[Array, Array]:
     """Return (batch, antenna, user, symbol, subcarrier) channels and their error variance.
 
     The slots are (batch, antenna, symbol, subcarrier). Unless ``joint``, each of the looks is one moment.
     """
+    looks = slot.jointly(correlation) if joint else slot.apart()
     rows = zip(looks.combiner.astype(slots.dtype), looks.pilots, looks.noise_gain, strict=True)
     found = [
         _one_look(estimator, np.einsum("basl,sl->bal", slots, own), sent, noise * gain) for own, sent, gain in rows
@@ -162,9 +162,10 @@ def _estimate(
         mean_errors = np.where(heard, mean_errors, power[..., None])
         errors = np.where(heard.T[:, :, None, None], errors, power[:, None, :, None, None].astype(errors.dtype))
     relative = mean_errors / np.where(power > 0, power, 1)[..., None]
-    weights, shares = looks.weights(
-        correlation if joint else seen_correlation(looks, correlation, estimates, relative), relative
-    )
+    if not joint:
+        correlation = seen_correlation(looks, correlation, estimates, relative)
+        errors += slot.leaked(looks, correlation * power[..., None, None])[..., None, None]
+    weights, shares = looks.weights(correlation, relative)
     unseen = power[..., None] * (1 - shares.sum(axis=3))  # (batch, user, symbol)
     by_look = (values.transpose(0, 3, 2, 1, 4) for values in (estimates, errors))  # antenna before user and look
     channels, error = (

@@ -92,6 +92,18 @@ class Slot:
             rows += self._uncovered(run) or [row for symbol in run for row in self._uncovered(np.array([symbol]))]
         return Looks(*(np.array(column) for column in zip(*rows, strict=True)))
 
+    def leaked(self, looks: Looks, covariance: Array) -> Array:
+        """Return the (slot, look, user) power that other cover codes leak, as their channels change between symbols.
+
+        The covariance is (slot, user, symbol, symbol).
+        """
+        sent, power = looks.pilots != 0, squared_magnitude(looks.pilots).sum(axis=1, keepdims=True)
+        share = np.divide(sent, power * sent.sum(axis=2, keepdims=True), out=np.zeros(sent.shape), where=sent)
+        pilots, rows = self.pilots[self.symbols], np.ix_(self.symbols, self.symbols)
+        others = looks.combiner[:, self.symbols, None] * pilots * ~sent.any(axis=2)[:, None, :, None]
+        by_tone = np.einsum("isjl,bjst,itjl->bil", others, covariance[..., *rows], others.conj(), optimize=True)
+        return np.asarray(np.einsum("bil,ikl->bik", by_tone.real, share))
+
     def _uncovered(self, run: Array) -> list[tuple[Array, Array, float, Array]]:
         """Return the fields of the looks, if the users send one sequence on these symbols, under orthogonal codes."""
         pilots, tones = self.pilots[run], np.arange(self.pilots.shape[2])

@@ -12,7 +12,8 @@ def test_it_is_ahead_and_states_its_error(phy, name):
     for snr_db in (0, 20, 35):
         ours, theirs, stated = link.errors(snr_db)
         assert ours < theirs - 1
-        assert abs(stated - ours) < 6 or snr_db > 20
+        # At 35 dB, a few of those slots have paths that no training slot had, and these show only at the band's edges.
+        assert abs(stated - ours) < 3 or (name, snr_db) == ("new topologies", 35)
 
 
 def test_a_comb_of_8_gains_with_the_snr(phy):
