@@ -1,11 +1,14 @@
 """``igops track``."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
+from igops.arrays import Array
 from igops.cli.evaluate import Scheduler, Workers, progress_bar
 from igops.cli.facts import counted, decibels, input_facts
 from igops.cli.options import RecordingOptions, SystemOptions, Users, chosen_split
@@ -15,9 +18,10 @@ from igops.io import load_statistics, load_tracker, save_statistics, save_tracke
 from igops.io.atomic import check_outputs, same_file
 from igops.io.inputs import open_input
 from igops.io.readers import open_source, source_files
-from igops.io.tracking import track_to_file
+from igops.io.tracking import track_to_file, while_sounding
 from igops.io.writers import check_writable
 from igops.mimo import ChannelEstimate, Tracker
+from igops.mimo.receiver.messages import name_users
 
 
 def _file(help: str, *names: str) -> Any:
@@ -35,7 +39,7 @@ def track(
         float | None, typer.Option(metavar="SECONDS", help="The usual time between snapshots, such as 5e-3.")
     ] = None,
     predict: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Also predict the channels this long after each snapshot.")
+        float | None, typer.Option(metavar="SECONDS", help="Also predict and forecast this long after each snapshot.")
     ] = None,
     split: Annotated[str | None, typer.Option(metavar="NAME", help="ic-siga (default), ic-iga, iga or mmse.")] = None,
     every: Annotated[
@@ -76,8 +80,7 @@ def track(
     check_outputs([output, plot, save_stats, save_state], inputs)
     if plot is not None:
         check_figure_path(plot)
-    if plot is not None and every > 1:
-        raise InputError("--plot draws delay profiles, which need every tone. Leave --every out.")
+    written = slice(None) if plot is None else options.pop("tones")  # delay profiles need every tone
     if stats and state:
         raise InputError("--stats and --state each say where to start. Give one of them.")
     statistics = None if stats is None else load_statistics(stats)
@@ -98,30 +101,49 @@ def track(
                 profiles.add(estimate.channels)
             advance()
 
-        found = track_to_file(tracker, source, output, times=times, ahead=predict, watch=watch)
+        found = track_to_file(tracker, source, output, times=times, ahead=predict, tones=written, watch=watch)
     if save_state:
         save_tracker(save_state, tracker)
     if save_stats:
         save_statistics(save_stats, tracker.statistics())
     if profiles and plot:
-        save_figure(profiles.plot(found["times"], found["expected_error"]), plot)
+        save_figure(profiles.plot(found["times"], while_sounding(found, "expected_error")), plot)
 
     outcome = "converged" if found["converged"].all() else "NOT converged"
     print_facts(
         [*input_facts(source), ("Noise variance", f"{found['noise_variance'].mean():.4g}"), ("Solver", outcome)]
     )
     say()
-    later = source.snapshots // 2
-    columns = {
-        "First snapshot": found["expected_error"][0],
-        "Second half": found["expected_error"][later:].mean(axis=0),
-    }
-    if predict is not None:
-        columns["Predicted"] = found["prediction_error"][later:].mean(axis=0)
-    rows = ([user, *map(decibels, errors)] for user, errors in enumerate(zip(*columns.values(), strict=True)))
-    print_table("Expected NMSE in dB", ["User", *columns], rows, left=0)
+    _print_users(found)
     say()
     say(f"Wrote {counted(source.snapshots, 'snapshot')} to {output} in {time.perf_counter() - started:.1f} s.")
+
+
+def _print_users(found: dict[str, Array]) -> None:
+    errors = while_sounding(found, "expected_error")
+    silent = np.ma.getmaskarray(errors).all(axis=0)
+    users = np.flatnonzero(~silent)
+
+    def later(name: str, form: Callable[[float], str]) -> list[str]:
+        series = [np.ma.compressed(own) for own in np.ma.masked_invalid(while_sounding(found, name)).T[users]]
+        return [form(float(own[len(own) // 2 :].mean())) if len(own) else "–" for own in series]
+
+    columns = {"First snapshot": [decibels(np.ma.compressed(errors[:, user])[0]) for user in users]}
+    names = {"Second half": "expected_error", "Predicted": "prediction_error", "Forecast": "forecast_error"}
+    columns |= {title: later(name, decibels) for title, name in names.items() if name in found}
+    print_table("Expected NMSE in dB", ["User", *columns], zip(users, *columns.values(), strict=True), left=0)
+    say()
+    nanoseconds, hertz = lambda value: f"{1e9 * value:.0f}", lambda value: f"{value:.1f}"
+    columns = {
+        "SNR\n(dB)": later("snr", decibels),
+        "Timing\n(ns)": later("timing", nanoseconds),
+        "Frequency\noffset (Hz)": later("frequency_offset", hertz),
+        "Doppler\nspread (Hz)": later("doppler", hertz),
+        "Delay\nspread (ns)": later("delay_spread", nanoseconds),
+    }
+    print_table("Reports, second half", ["User", *columns], zip(users, *columns.values(), strict=True), left=0)
+    if silent.any():
+        say(f"Left out, as silent: {name_users(np.flatnonzero(silent))}.")
 
 
 def _track_many(
@@ -137,9 +159,10 @@ def _track_many(
     with progress_bar("Tracking") as report:
         results = run_jobs(jobs, workers=workers, scheduler=scheduler, progress=report, expect=expect)
     rows = (
-        [job.output.name, len(errors), decibels(errors[len(errors) // 2 :].mean()), "yes" if all(ended) else "NO"]
+        [job.output.name, len(ended), decibels(errors.mean()) if len(errors) else "–", "yes" if all(ended) else "NO"]
         for job, found in zip(jobs, results, strict=True)
-        for errors, ended in [(found["expected_error"], found["converged"])]
+        for ended in [found["converged"]]
+        for errors in [np.ma.compressed(while_sounding(found, "expected_error")[len(ended) // 2 :])]
     )
     print_table("", ["File", "Snapshots", "Expected NMSE (dB),\nsecond half", "Converged"], rows)
     say()

@@ -70,8 +70,13 @@ class DelayProfiles:
             power[:, column] = squared_magnitude(scipy.fft.ifft(spread)[:, self._taps % uplink.delay_bins]).sum(axis=0)
 
     def plot(self, times: Array, expected_error: Array) -> "Figure":
-        """Plot a panel for each user, and under them the (snapshot, user) expected error."""
-        users, delays = len(self.power), 1e6 * self._uplink.tap_spacing * self._taps
+        """Plot a panel for each user, and under them the (snapshot, user) expected error.
+
+        That is masked where a user was silent, and one who always was is left out.
+        """
+        sounded, expected_error = ~np.ma.getmaskarray(expected_error), np.ma.getdata(expected_error)
+        heard = np.flatnonzero(sounded.any(axis=0))
+        users, delays = max(len(heard), 1), 1e6 * self._uplink.tap_spacing * self._taps
         columns = min(users, 4 if users <= 24 else 8)
         rows, shown = math.ceil(users / columns), times[:: self._stride]
         with journal_style():
@@ -79,15 +84,16 @@ class DelayProfiles:
             top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[1.5 * rows + 0.3, 1.9], squeeze=False))
             panels = top.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
             errors = bottom.subplots()
-            for user, (axes, power) in enumerate(zip(panels.ravel(), self.power, strict=False)):
-                level = decibels(power / (power.max() or 1))
+            for user, axes, power in zip(heard, panels.ravel(), self.power[heard], strict=False):
+                level = decibels(power.astype(float) / (power.max() or 1))
                 image = axes.pcolormesh(shown, delays, level, vmin=-_RANGE_DB, vmax=0, rasterized=True)
                 axes.set_title(f"User {user}", color=COLOURS[user % len(COLOURS)])
                 style = {"color": COLOURS[user % len(COLOURS)], "linestyle": DASHES[user // len(COLOURS) % len(DASHES)]}
-                errors.plot(times, decibels(expected_error[:, user]), **style)
+                errors.plot(times[sounded[:, user]], decibels(expected_error[sounded[:, user], user]), **style)
             for axes in panels.ravel()[users:]:
                 axes.set_visible(False)
             top.supylabel("Delay (µs)", fontsize=9)
-            top.colorbar(image, ax=panels, label="dB from the user's peak")
+            if len(heard):
+                top.colorbar(image, ax=panels, label="dB from the user's peak")
             errors.set(xlabel="Time (s)", ylabel="Expected NMSE (dB)")
         return figure

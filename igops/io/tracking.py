@@ -3,7 +3,9 @@
 import math
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from igops.io.inputs import Input
 from igops.io.recording import Recording
 from igops.io.writers import Chunks, check_writable, write_arrays
 from igops.mimo import ChannelEstimate, Tracker
+from igops.mimo.model.readout import chosen_tones
 
 _READ_BYTES = 8e6
 
@@ -34,41 +37,60 @@ def track_to_file(
     *,
     times: Array | None = None,
     ahead: float | None = None,
+    tones: slice = slice(None),
     watch: Callable[[ChannelEstimate], object] = lambda estimate: None,
 ) -> dict[str, Array]:
-    """Write the channels of every snapshot in ``source``, with its order of antennas. Return the small entries."""
-    received = source.data
+    """Write the channels of every snapshot in ``source``, with its order of antennas. Return the small entries.
+
+    ``tones`` picks those to write from the tracker's, all of which ``watch`` sees.
+    """
+    received, written = source.data, chosen_tones(source.uplink, tracker.tones[tones])
     assert isinstance(received, Recording)
-    shape, dtype = (len(received), source.uplink.users, received.shape[1], len(tracker.tones)), received.dtype
-    # Predictions wait in a temporary file until the channels are written, so they need their room twice.
-    check_writable(output, size=math.prod(shape) * dtype.itemsize * (1 if ahead is None else 3))
-    small = {"expected_error": np.zeros(shape[:2], np.float32), "converged": np.zeros(len(received), bool)}
-    small |= {"noise_variance": np.zeros(len(received)), "times": np.zeros(len(received))}
-    if not np.array_equal(tracker.tones, np.arange(source.uplink.subcarriers)):
-        small["subcarriers"] = source.uplink.subcarrier_indices[tracker.tones]
+    shape, dtype = (len(received), source.uplink.users, received.shape[1], len(written)), received.dtype
+    # Predictions and forecasts wait in temporary files until the channels are written, so they need their room twice.
+    check_writable(output, size=math.prod(shape) * dtype.itemsize * (1 if ahead is None else 5))
+    small: dict[str, Array] = {}
+    if not np.array_equal(written, np.arange(source.uplink.subcarriers)):
+        small["subcarriers"] = source.uplink.subcarrier_indices[written]
     if ahead is not None:
         tracker.prediction_error(ahead)  # refuses a bad value before any work
-        small["prediction_error"] = np.zeros(shape[:2], np.float32)
 
-    with tempfile.TemporaryFile(dir=Path(output).resolve().parent) as waiting:
+    def channels() -> Iterator[Array]:
+        for index, estimate in enumerate(_steps(tracker, source, received, times)):
+            figures = {"expected_error": estimate.expected_error} | vars(estimate.report)
+            if ahead is not None:
+                forecast = tracker.forecast(ahead)
+                for file, values in zip(waiting.values(), (tracker.predict(ahead), forecast.channels), strict=True):
+                    file.write(received._in_file_order(values[..., tones]).tobytes())
+                figures["prediction_error"] = tracker.prediction_error(ahead)
+                figures["forecast_error"] = forecast.expected_error
+            row: dict[str, Any] = {name: values.astype(np.float32) for name, values in figures.items()}
+            row |= {"converged": estimate.converged, "times": tracker.time}
+            row["noise_variance"] = float(estimate.noise_variance)
+            for name, value in row.items():
+                if not index:
+                    small[name] = np.zeros((len(received), *np.shape(value)), np.asarray(value).dtype)
+                small[name][index] = value
+            watch(estimate)
+            yield received._in_file_order(estimate.channels[..., tones])[None]
 
-        def channels() -> Iterator[Array]:
-            for index, estimate in enumerate(_steps(tracker, source, received, times)):
-                for name in ("expected_error", "converged", "noise_variance"):
-                    small[name][index] = getattr(estimate, name)
-                small["times"][index] = tracker.time
-                if ahead is not None:
-                    waiting.write(received._in_file_order(tracker.predict(ahead)).tobytes())
-                    small["prediction_error"][index] = tracker.prediction_error(ahead)
-                watch(estimate)
-                yield received._in_file_order(estimate.channels)[None]
+    def replayed(file: IO[bytes]) -> Iterator[Array]:
+        file.seek(0)
+        while content := file.read(math.prod(shape[1:]) * dtype.itemsize):
+            yield np.frombuffer(content, dtype).reshape(1, *shape[1:])
 
-        def predicted() -> Iterator[Array]:
-            waiting.seek(0)
-            while content := waiting.read(math.prod(shape[1:]) * dtype.itemsize):
-                yield np.frombuffer(content, dtype).reshape(1, *shape[1:])
+    def entries() -> Iterator[tuple[str, Array | Chunks]]:
+        for name, parts in {"channels": channels(), **{name: replayed(file) for name, file in waiting.items()}}.items():
+            yield name, Chunks(shape, dtype, AXES["channels"], parts)
+        yield from small.items()
 
-        large = {"channels": channels} | ({} if ahead is None else {"predicted": predicted})
-        chunks = [(name, Chunks(shape, dtype, AXES["channels"], parts())) for name, parts in large.items()]
-        write_arrays(output, [*chunks, *small.items()])
+    with ExitStack() as stack:
+        names, folder = () if ahead is None else ("predicted", "forecast"), Path(output).resolve().parent
+        waiting = {name: stack.enter_context(tempfile.TemporaryFile(dir=folder)) for name in names}
+        write_arrays(output, entries())
     return small
+
+
+def while_sounding(found: dict[str, Array], name: str) -> Array:
+    """Return a (snapshot, user) entry of ``track_to_file``, masked where the user was silent."""
+    return np.ma.masked_where(~(found["snr"] > 0), found[name])

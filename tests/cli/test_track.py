@@ -139,3 +139,27 @@ def test_a_system_file_gives_each_command_the_hops(igops, tmp_path):
         assert nmse_db(saved["channels"][::2, ..., :96], channels[::2, ..., :96]) < -15
     line = "evaluate --track --system cell.toml --speed 1 --snapshots 24 --snr 20 --clip --json"
     assert json.loads(igops(line).out)["results"][-1]["nmse_db"] < -12
+
+
+def test_it_writes_reports_and_forecasts_and_leaves_silent_ports_out(igops, drive, tmp_path):
+    pilots = np.tile(srs_pilots(3, 96, comb=2), (12, 1, 1))
+    pilots[:, 1] = pilots[::2, 2] = 0
+    uplink, channels = Uplink((2, 4), pilots=srs_pilots(3, 96, comb=2)), drive[0][:, [0, 0, 1]]
+    received = uplink.receive(channels, 1e-10, seed=0, pilots=pilots)
+    np.savez("ports.npz", received=received, pilots=pilots)
+    run = igops("track ports.npz --interval 5e-3 --array 2x4 -o out.npz --predict 5e-3 --every 12 --plot p.svg")
+    assert run.status == 0
+    tracker = Tracker(uplink, snapshot_interval=5e-3, tones=slice(6, None, 12))
+    last = [tracker.step(y, pilots=sent) for y, sent in zip(received, pilots, strict=True)][-1]
+    with np.load("out.npz") as saved:
+        np.testing.assert_array_equal(saved["subcarriers"], np.arange(6, 96, 12))
+        assert nmse_db(saved["forecast"][-1, ::2], tracker.forecast(5e-3).channels[::2]) < -60
+        np.testing.assert_allclose(saved["forecast_error"][-1], tracker.forecast(5e-3).expected_error, rtol=0.01)
+        for name, values in vars(last.report).items():
+            np.testing.assert_allclose(saved[name][-1], values, rtol=0.01)
+    rows = [line.split() for line in run.out.splitlines() if line.strip()[:1].isdigit()]
+    assert [row[0] for row in rows] == ["0", "2"] * 2
+    assert float(rows[1][1]) < -15  # its first sounding, and not the silence before
+    assert "silent: user 1" in run.out
+    picture = (tmp_path / "p.svg").read_text(encoding="utf-8")
+    assert [f"User {user}" in picture for user in range(3)] == [True, False, True]
