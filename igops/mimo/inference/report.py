@@ -10,6 +10,7 @@ from igops.mimo.model.prior import Prior
 from igops.mimo.model.state import State, User
 from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
+from igops.mimo.system.hops import WIDEST_COMB
 from igops.mimo.system.uplink import Uplink
 
 SUB_BAND = 48  # subcarriers: four resource blocks, the step in which 5G sounds and hops
@@ -79,7 +80,8 @@ def tracked_report(state: State, snr: dict[int, float], errors: list[list[tuple[
     for user, own in enumerate(errors):
         for band, error in own:
             by_tone[user, band.tones] = error
-    by_tone[:, (indices < indices[state.sounded].min()) | (indices > indices[state.sounded].max())] = 1
+    sounded = indices[state.sounded]
+    by_tone[:, (indices <= sounded.min() - WIDEST_COMB) | (indices >= sounded.max() + WIDEST_COMB)] = 1
     timing, offset, doppler, spread = np.transpose([_user_figures(user) for user in state.users])
     heard = np.array([snr.get(user, np.nan) for user in range(system.users)])
     return Report(

@@ -74,6 +74,8 @@ def as_prior(uplink: Uplink, tracks: list[Track], unit: float, drift: list[Array
         vectors = paths.modes[path, mode] * np.float32(antennas**0.5)
         columns = np.full(len(path), user), taps[path, place], power[path, place, mode], vectors
         rest = track.white.sum() + track.missing / antennas
+        if drift is None:  # without the modes that have no column, a wide grant's expected error is 1 dB too low
+            rest += np.maximum(paths.power, 0)[paths.significant_power == 0].sum() / antennas
         parts.append(Prior(uplink, *columns, own * rest, own * rest, own * np.sqrt(track.timing_variance / 2)))
     return Prior.join(parts).scaled(unit**2)
 
