@@ -103,7 +103,7 @@ class NonuniformDFT(Operator):
 
     def gram_block(self, rows: Array, columns: Array) -> Array:
         used, index = np.unique(np.r_[rows, columns], return_inverse=True)
-        gram = self._pick_columns(used, np.ones(len(used)))._products(1.0)[0]
+        gram = self._pick_columns(used, np.ones(len(used)))._products(1.0)
         return np.asarray(gram[np.ix_(index[: len(rows)], index[len(rows) :])])
 
     def _pick_columns(self, indices: Array, scale: Array) -> Self:
@@ -117,8 +117,8 @@ class NonuniformDFT(Operator):
             self._rows.gridding.synthesise(x[own], self._at[own], scales[own], factor, out, start)
             start = out.copy() if window + 1 < len(factors) else None
 
-    def _products(self, scale: float, chosen: Array | None = None) -> Array:
+    def _products(self, scale: float) -> Array:
         """Return ``scale`` times ``column_products``."""
-        grid, chosen = self._rows.gridding, np.zeros(0, int) if chosen is None else chosen
+        grid = self._rows.gridding
         own = self._rows.series, self._window, self._at, self._scale
-        return np.asarray(column_products(*own, grid.rate, grid.turn, scale, chosen))
+        return np.asarray(column_products(*own, grid.rate, grid.turn, scale))

@@ -63,8 +63,7 @@ def test_the_manual_lists_every_entry_with_its_axes():
 
 @pytest.mark.parametrize("spoil", [lambda values: values.ravel()[1:], lambda values: values * np.nan])
 def test_any_damaged_entry_is_refused(spoil):
-    with np.load(FIXTURE.with_stem("version-3-tracker")) as stored:
-        arrays = dict(stored)
+    arrays = load_tracker(FIXTURE.with_stem("version-3-tracker")).to_arrays()
     for name in ENTRIES:
         with pytest.raises(igops.InputError, match="no valid"):
             igops.Tracker.from_arrays(arrays | {name: spoil(arrays[name])})

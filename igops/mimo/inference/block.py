@@ -12,14 +12,13 @@ from igops.compiling import brief, compiled
 from igops.mimo.inference.update import PathModel
 from igops.operators.kernels.gram_products import summed_vectors
 from igops.operators.kernels.inverse import invert
-from igops.operators.kernels.rows import add_row, inner
+from igops.operators.kernels.rows import add_row
 from igops.operators.known_gram import KnownGram
 from igops.solver.noise_limited import Matched
 
 _NEGLIGIBLE = 0.02  # the SNR under which a mode is not solved for. It would lower its own error by that share.
 _RIDGE = 1e-6  # of a path's squared norm: the rounding of the filters, which paths that are nearly alike would magnify
 _LEAST_WHITE = 1e-6  # of the noise. It changes no estimate, and leaves 1 − U ten digits.
-_DAMPING = 0.06  # of a delay's own curvature; tuned on small synthetic cells with close paths
 
 
 class Block(PathModel):
@@ -63,10 +62,6 @@ class Block(PathModel):
         """Leave the residual in ``values``, add to ``JointFit``'s modal gains, and fill its other two."""
         own = self._operator.compiled_gram, self.white, self.rows
         _finish(*own, np.ascontiguousarray(coefficients[:, 0]), self.values[0], *outputs)
-
-    def joint_steps(self, derivatives: Array, chosen: Array, gains: Array, gradient: Array, own: Array) -> Array:
-        """Return the steps of the ``chosen`` delays. See ``JointFit.delay_steps``."""
-        return np.linalg.solve(_curvature(self._undo, self.white, derivatives, chosen, gains, own), gradient)
 
 
 @compiled
@@ -131,16 +126,3 @@ def _finish(
             left, known = values[p, a] - explained[p, a], modal[row, a] + found[p, a]
             values[p, a], modal[row, a] = left, known
             gains[row, a], sample[row, a] = known + white[p] * left, known + alone * left
-
-
-@brief
-def _curvature(undo: Array, white: Array, derivatives: Array, chosen: Array, gains: Array, own: Array) -> Array:
-    """Return that of the chosen delays, less what the white parts would take up."""
-    followed, result = np.dot(undo, derivatives[0]), np.empty((len(chosen), len(chosen)))
-    for i in range(len(chosen)):
-        for j in range(len(chosen)):
-            overlap = derivatives[1, chosen[i], j]
-            for p in range(len(white)):
-                overlap -= derivatives[0, p, i].conjugate() * white[p] * followed[p, j]
-            result[i, j] = 2 * (inner(gains, i, gains, j) * overlap).real + (i == j) * (_DAMPING * own[i] + 1e-12)
-    return result

@@ -1,6 +1,5 @@
 """The joint estimate of the paths that share some tones."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -86,22 +85,6 @@ class JointFit:
     def _coloured(self, gains: Array) -> Array:
         noise = self.noise
         return gains.copy() if noise.antennas is None else gains @ (noise.antennas @ noise.whitener).T
-
-    def delay_steps(
-        self, gradient: Array, own: Array, loose: Array, derivatives: Callable[[Array, Array], Array]
-    ) -> Array:
-        """Return a step for each delay, from the log likelihood's gradient and its ``own`` curvature in each.
-
-        The ``loose`` paths of a block take one damped Gauss-Newton step together, in which their gains follow. The
-        others step singly, because a long step along a flat valley would part their gains from their past.
-        ``derivatives(rows, chosen)`` gives the steering operator's ``derivative_products``.
-        """
-        steps = gradient / (own + 1e-12)
-        for block, _ in self._updates:
-            if len(chosen := loose[rows := block.rows].nonzero()[0]):
-                at = rows[chosen]
-                steps[at] = block.joint_steps(derivatives(rows, chosen), chosen, self.gains[at], gradient[at], own[at])
-        return np.asarray(steps)
 
 
 @brief

@@ -144,32 +144,27 @@ class GroupUpdate:
             self._residual = residual, mean_powers(residual)
         return self._residual
 
-    def _delay_steps(self, fit: JointFit, profile: Profile) -> tuple[Array, Array]:
-        """Return a step for each delay, and the curvature of the log likelihood in it."""
+    def _delay_scores(self, fit: JointFit, profile: Profile) -> tuple[Array, Array]:
+        """Return the log likelihood's gradient in each delay, and its curvature there while the gains stay."""
         steering, level, nudge = profile.steering, self._observed.noise.level, _NUDGE * min(self.group.resolution)
         nudge = min(nudge, 0.2 / max(abs(steering.gridding.turn), 1e-300))
         after, before = (self._matched(profile, later, 1 / (nudge * level)) for later in (nudge, -nudge))
         gradient, energy = delay_scores(fit.gains, after, before)
-        information = energy * (2 / level * steering.sharpness)[self._member]
-
-        def turning(rows: Array, chosen: Array) -> Array:
-            return steering.at(self._member[rows], self._delay[rows]).derivative_products(1 / level, chosen)
-
-        loose = np.concatenate([update.loose for update in self._updates])
-        return fit.delay_steps(gradient, information, loose, turning), information
+        return gradient, energy * (2 / level * steering.sharpness)[self._member]
 
     def _revise(self) -> bool:
         """Revise the priors and the noise by the last solve. Say whether they have changed enough for another."""
         observed, beliefs, (residual, powers), again = self._observed, self._beliefs, self._residuals(), False
         profile = observed.steering.profile(residual)
         if self.fit is not None:
-            step, information = self._delay_steps(self.fit, profile)
-            for update, own in zip(self._updates, self._parts, strict=True):
+            gradient, information = self._delay_scores(self.fit, profile)
+            for update, own, band in zip(self._updates, self._parts, profile.steering.moments, strict=True):
                 again |= update.revise_gains(beliefs.clean[own], beliefs.variance[own])
                 if update.unexpected_share(beliefs.energy(own)) > _TRACK_CHANGED:
                     update.loosen()
                     self._changed = True
-                again |= update.revise_delays(step[own], information[own])
+                heard = band[0] / observed.noise.level, *band[1:]
+                again |= update.revise_delays(self.fit.gains[own], gradient[own], information[own], heard)
         again &= self._round < _REVISIONS or self._new or self._changed
         if self.fit is not None or not self._new:
             whitened, change, uneven = observed.revise(residual, powers, self.fit.absorbed if self.fit else 0)

@@ -84,6 +84,31 @@ def step_delays(
 
 
 @brief
+def fitted_delays(before: Array, after: Array, gradient: Array, information: Array) -> Array:
+    """Return the delays on the way from ``before`` to ``after`` that suit gains which stay as they are."""
+    result = np.empty(len(before))
+    for p in range(len(before)):
+        step = after[p] - before[p]
+        result[p] = before[p] + min(max(gradient[p] / (information[p] + 1e-12), min(step, 0)), max(step, 0))
+    return result
+
+
+@brief
+def matches(modes: Array, gain: Array, noise: Array, mean: Array, held: Array) -> tuple[float, float]:
+    """Return the squared cosines of (path, antenna) gains with a (path, mode) forecast, and with the ``held`` modes."""
+    products, norms, total = np.zeros(2, np.complex128), np.full(2, 1e-300), 1e-300
+    for p in range(len(modes)):
+        for m in range(modes.shape[1] if p < len(held) else 0):
+            if held[p, m] != 0:
+                value = inner(modes, p * modes.shape[1] + m, gain, p)
+                total += squared(value) - noise[p]
+                for k, guess in enumerate((mean[p, m], held[p, m])):
+                    products[k], norms[k] = products[k] + guess.conjugate() * value, norms[k] + squared(guess)
+    total = max(total, 1e-300)
+    return min(squared(products[0]) / norms[0] / total, 1), min(squared(products[1]) / norms[1] / total, 1)
+
+
+@brief
 def distinct(delay: Array, energy: Array, start: float, stop: float, resolution: float) -> Array:
     """Say which paths are near the window, and not hidden by a stronger one."""
     kept = np.empty(len(delay), np.bool_)

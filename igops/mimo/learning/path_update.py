@@ -8,6 +8,7 @@ import numpy as np
 from igops.arrays import Array
 from igops.compiling import brief, compiled, helper
 from igops.mimo.learning.spatial_modes import array_axes, renew_modes
+from igops.mimo.model.drift import cluster_weights, fit_drift
 from igops.mimo.model.history import HISTORY, History, LoudNoise, packed
 from igops.mimo.model.paths import FADING, Paths, entry_error, squared
 from igops.mimo.model.residual_profile import in_lanes, out_of_lanes
@@ -17,6 +18,7 @@ from igops.operators.kernels.rows import inner
 
 # Modes are found again when a path has aged by this share, or by so many snapshots. Tuned on QuaDRiGa's moving users.
 _AGEING, _LONGEST_WAIT = 0.25, 8
+_POOLED = 0.1  # of its spectrum, which a path takes from its cluster in each sounding. Tuned on the same.
 # The rest are plain choices.
 _ANTENNAS = 64  # beyond which paths wait longer, since the cost grows with the square
 _RECENT = 20  # soundings, over which the record of innovations fades
@@ -64,6 +66,15 @@ def with_modes(paths: Paths, history: History, shape: tuple[int, ...], urgent: A
     history.project(modes, chosen)
     mode_age[chosen] = 0
     return replace(paths, modes=modes, power=power, mode_age=mode_age)
+
+
+def with_clusters(paths: Paths, times: Array, resolution: float) -> Paths:
+    """Return the paths with what those of a cluster share: the drift of their delays, and some of their spectra."""
+    weights = cluster_weights(paths.delay, paths.modes, paths.energy, resolution)
+    drift, variance = fit_drift(paths.past_delay, paths.precision, times, weights, resolution)
+    spectrum = paths.spectrum + _POOLED * (weights @ paths.spectrum - paths.spectrum)
+    share = weights.diagonal().astype(float)
+    return replace(paths, drift=drift, drift_variance=variance, cluster_share=share, spectrum=spectrum)
 
 
 def with_antenna_gains(track: Track, gains: Array, shape: tuple[int, ...]) -> Track:

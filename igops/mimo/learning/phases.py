@@ -11,6 +11,10 @@ from igops.mimo.model.track import Track
 # Plain choices, not tuned.
 _LEAST_STEPS = 4  # from one sounding to the next, before a verdict
 _RANDOM, _STEADY = 1.5, 1.15  # how much better a phase for each snapshot must fit, to take it up and to keep it
+_LAGS = 4
+# What that coherence must stay under. Where one phase clearly fits, only one slow path's chance of 1 in 2,000 undoes
+# the verdict. Otherwise many paths share in it, and the limits are those to keep the verdict and to take it up.
+_CHANCE = 3.5, 2.0, 1.4
 
 
 def with_phase_rule(track: Track) -> Track:
@@ -30,7 +34,9 @@ def with_phase_rule(track: Track) -> Track:
         common = np.exp(1j * np.angle((steps[:, even] @ common[even].conj()).conj() @ steps))
     turned, plain = (np.abs(steps[:, even] @ turn[even]).sum() for turn in (common.conj(), np.ones(len(gaps))))
     random_phase = bool(turned > (_STEADY if track.random_phase else _RANDOM) * plain)
-    random_phase &= bool(track.random_phase or turned > 0.6 * np.abs(steps[:, even]).sum())
+    if random_phase:
+        clear = turned > 0.6 * np.abs(steps[:, even]).sum()
+        random_phase = _coherence(raw) < (_CHANCE[0] if clear else _CHANCE[1 if track.random_phase else 2])
     if random_phase == track.random_phase:
         if not random_phase:
             return track
@@ -40,6 +46,13 @@ def with_phase_rule(track: Track) -> Track:
     paths = replace(paths, spectrum=flat, doppler_rate=np.zeros(len(paths)), excess_variance=0 * paths.power)
     residual = replace(track.residual, mean=0 * track.residual.mean, depth=0 * track.residual.depth)
     return _with_phases(replace(track, paths=paths, residual=residual, random_phase=random_phase), phases)
+
+
+def _coherence(values: Array) -> float:
+    """Return the power of (path, time, mode) values' correlations at a few lags, over what random phases give them."""
+    products = [np.vecdot(values[:, :-lag], values[:, lag:]) for lag in range(1, _LAGS + 1)]
+    chance = sum(squared_magnitude(own).sum(dtype=float) for own in products)
+    return float(sum(squared_magnitude(own.sum(axis=1)).sum(dtype=float) for own in products) / (chance + 1e-300))
 
 
 def _centred(track: Track, steps: Array, gap: float) -> Track:

@@ -11,6 +11,7 @@ import numpy as np
 from igops.arrays import Array
 from igops.mimo.inference.observation import WhitenedObservation
 from igops.mimo.inference.report import Report, tracked_report
+from igops.mimo.learning.carrier import find_carrier
 from igops.mimo.learning.group_update import GroupUpdate, Setting
 from igops.mimo.learning.hand_over import hand_over
 from igops.mimo.learning.hop_boundaries import checked_boundaries
@@ -112,6 +113,7 @@ def advance(old: State, values: Array, power: Array, sent: Array, time: float, o
         own = [update for update in updates if update.band is band]
         tracks = {int(user): users[user].tracks[band] for update in own for user in update.group.users}
         share_covariances(tracks, [update.group for update in own])
+        find_carrier(tracks, band.uplink)
         _set_tracks(users, band, tracks)
     state.noise.update(_noises(old, state, updates))
     return Step(state, updates, predicted)

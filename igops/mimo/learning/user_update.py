@@ -10,10 +10,12 @@ import scipy.special
 
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.inference.joint import GainPrior
-from igops.mimo.learning.path_rules import distinct, step_delays, widen
+from igops.mimo.learning.delay_steps import joint_steps, variance_along
+from igops.mimo.learning.path_rules import distinct, fitted_delays, matches, step_delays, widen
 from igops.mimo.learning.path_search import PathSearch
-from igops.mimo.learning.path_update import with_gains, with_innovations, with_modes
+from igops.mimo.learning.path_update import with_clusters, with_gains, with_innovations, with_modes
 from igops.mimo.learning.phases import with_phase_rule
+from igops.mimo.model.aliases import step_correlation, votes
 from igops.mimo.model.history import HISTORY, LoudNoise
 from igops.mimo.model.layout import Group
 from igops.mimo.model.paths import Paths, from_modes, in_modes
@@ -26,12 +28,16 @@ _FALSE_OUTLIER = 1e-4  # the chance that a path which keeps to its prior is take
 # Resolutions in a period, by which a delay may move to fit its cluster better, within _NEAR resolutions of another
 # user's window. Tuned on the paper's pilots, where it gains 0.7 dB. On all paths, half of it costs predictions 1 dB.
 _REFIT, _NEAR = 0.04, 2
+# Of its drift, by which a cluster is moved ahead, and of the process noise, by which it may then move as one. Tuned on
+# the downlink rate of built-in and QuaDRiGa users: with no drift, 1.4 bit/s/Hz of 36 are lost at a period of 10 ms.
+_FOLLOWED, _CLUSTER_MOVE = 0.7, 1.5
 _LOOSE = 3  # soundings, in which a new path has no past to keep to. On the paper's pilots, 10 costs 0.9 dB.
 # The rest are plain choices. The last two only cap the work.
 _PREDICTABLE = 5  # times its variance, which a forecast's power must be to say anything of single antennas
 _MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitude
 _KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that their scale cannot drift
 _RECENT = 16  # soundings, over which the variances of timing and gain fade
+_MATCHES = 6  # soundings, over which the record of forecasts against held estimates fades
 _PHASE_TEST = 8  # soundings between tests of a phase that has long run on, while no forecast fails
 _TIMING_MODES = 16  # the strongest, which are matched
 
@@ -56,7 +62,9 @@ class UserUpdate:
             drift = np.hypot(drift, _REFIT * self._resolution * near)
         delay_variance = np.minimum(track.paths.delay_variance + drift**2, self._resolution**2)
         self._mean, self._own, self._variance, spectrum = track.expected(time, learn=True)
-        self.paths = replace(track.paths, delay_variance=delay_variance, spectrum=spectrum)
+        self._process_noise, moved = _CLUSTER_MOVE * process_noise * (time - track.times[-1]), _drifted(track, time)
+        delays = {"delay": track.paths.delay + moved, "past_delay": track.paths.past_delay - moved[:, None]}
+        self.paths = replace(track.paths, delay_variance=delay_variance, spectrum=spectrum, **delays)
         self._white, self._move = track.white.copy(), np.zeros(count)
         self._information, self._outlier = np.zeros(count), np.zeros(count, bool)
         self._shift, self._step_variance, self._jumped = 0.0, 0.0, False
@@ -64,7 +72,7 @@ class UserUpdate:
         self._antenna_gains, self._gain_variance = np.ones(group.uplink.antennas, complex), 0 * track.gain_variance
         self.jitters, self.is_young = track.jitters(self._resolution), track.soundings <= _LOOSE
         self._sought = self._loosened = False
-        self._missing = 0.0
+        self._missing, self._fitted = 0.0, self.paths.delay
 
     @property
     def delay(self) -> Array:
@@ -88,7 +96,7 @@ class UserUpdate:
 
     def prior(self) -> GainPrior:
         """Return the prior of the gains. While the phase is unknown, the mean counts as variance."""
-        modes, phase = self.paths.modes, self._phase
+        modes, phase, self._fitted = self.paths.modes, self._phase, self.delay
         variance = self._variance + squared_magnitude(self._mean) if phase is None else self._variance
         mean = from_modes(modes, self._mean, phase or 0j)
         if self._track.random_phase:
@@ -142,12 +150,20 @@ class UserUpdate:
             return 0.0
         return float(unexpected / max(energy, 1e-300))
 
-    def revise_delays(self, step: Array, information: Array) -> bool:
-        """Take a step of an iterated Kalman filter, in each delay and in their shared timing. Say if it is large."""
+    def revise_delays(
+        self, gains: Array, gradient: Array, information: Array, band: tuple[float, float, float]
+    ) -> bool:
+        """Take a step of an iterated Kalman filter, in each delay and in their shared timing. Say if it is large.
+
+        The log likelihood has this ``gradient`` in each delay, and this curvature while the ``gains`` stay.
+        """
         paths, timing = self.paths, (self._shift, self._step_variance, self._jumped)
+        before, along = self.delay, variance_along(paths.modes, self._variance, gains)
+        step = joint_steps(before, self.loose, gains, along, self._white, gradient, band, self._process_noise)
         given = paths.delay_variance, paths.age, step, information, self._resolution, self._track.timing_variance
         self._shift, self._step_variance, self._jumped, large = step_delays(*given, *timing, self._move)
-        self._information = information
+        # Until another solve lets the gains follow, they fit only as much of the step as each path would take alone.
+        self._information, self._fitted = information, fitted_delays(before, self.delay, gradient, information)
         return bool(large)
 
     def search(self, residual: Profile, level: float) -> float:
@@ -196,22 +212,30 @@ class UserUpdate:
         delay_variance = paths.delay_variance / (1 + self._information * paths.delay_variance)
         white = np.where(fresh, self._white / 2, paths.white)
         kept = distinct(delay, paths.energy, *self._window, self._resolution)
-        paths = replace(paths, delay=delay, delay_variance=delay_variance, white=white)
+        past_delay = np.zeros_like(paths.past_delay)
+        np.subtract(paths.past_delay[:, 1:], self._move[:, None], out=past_delay[:, :-1])
+        paths = replace(paths, delay=delay, delay_variance=delay_variance, white=white, past_delay=past_delay)
+        forecast, held = matches(paths.modes, gain, noise, self._mean, old.held)
+        recent = max(1 / _MATCHES, 2 / (old.soundings + 1)) if old.soundings else 0.0
         paths, history, source = with_gains(paths, old.history, kept, gain, sample, noise, loud)
         residual, static_delay, static, self._missing = self._search.settle(self._antenna_gains * phase, delay[fresh])
         share, angle = 1 / min(_RECENT, max(old.soundings, 1)), math.pi * self._shift / self._resolution
         # One outlier may raise a variance only so far.
         timing = min(self._step_variance, 4 * old.timing_variance + self._resolution**2)
         gains = np.minimum(self._gain_variance, 4 * old.gain_variance + 0.1)
+        paths = with_modes(paths, history, self._group.uplink.array.shape, self._outlier[source])
+        times = np.concatenate([old.times[1:], [self._time]])
         track = replace(
             old,
-            paths=with_modes(paths, history, self._group.uplink.array.shape, self._outlier[source]),
+            paths=with_clusters(paths, times, self._resolution),
             history=history,
-            times=np.concatenate([old.times[1:], [self._time]]),
+            times=times,
             phases=np.concatenate([old.phases[1:], [phase]]),
             residual=residual,
             gain_variance=(old.gain_variance + share * (gains - old.gain_variance)).clip(0, 1),
             missing=self._missing,
+            forecast_match=old.forecast_match + recent * (forecast - old.forecast_match),
+            held_match=old.held_match + recent * (held - old.held_match),
             soundings=old.soundings + 1,
             timing_variance=max(old.timing_variance + share * (timing - old.timing_variance), 0.0),
             coherence=old.coherence + share * ((math.sin(angle) / angle if angle else 1) - old.coherence),
@@ -224,7 +248,17 @@ class UserUpdate:
             or (old.soundings + self._member) % _PHASE_TEST == 0
         ):
             track = with_phase_rule(track)
-        return UpdatedUser(track, np.concatenate([delay, static_delay]), np.concatenate([found, static]))
+        return UpdatedUser(track, np.concatenate([self._fitted, static_delay]), np.concatenate([found, static]))
+
+
+def _drifted(track: Track, time: float) -> Array:
+    """Return how far each delay is expected to have moved by then.
+
+    Where the paths' Doppler shifts are all alike the user is slow, and what seems to be drift is the fit settling.
+    """
+    weight, ahead = votes(track.paths), time - track.times[-1]
+    alike = abs(weight @ step_correlation(track.paths)) / (weight.sum() + 1e-300)
+    return np.asarray(track.paths.drift * (_FOLLOWED * (1 - alike**2) * min(ahead, HISTORY / 4)))
 
 
 @cache

@@ -38,14 +38,18 @@ class DopplerPredictor:
     precision: Array
     power: Array
 
-    def at(self, time: float, *, learn: bool = False) -> tuple[Array, Array, Array]:
+    def at(self, time: float, *, learn: bool = False, aliases: Array | None = None) -> tuple[Array, Array, Array]:
         """Return the mean and the variance of each mode, (path, mode), and the spectra at that time.
 
-        With ``learn``, the spectra have had one of MacKay's updates.
+        With ``learn``, the spectra have had one of MacKay's updates. ``aliases`` is a (path, bin) factor on what each
+        bin says of that time.
         """
         lags = np.append(self.times, time) - self.times[-1]
         place, flat, lines = _tables(np.rint(lags / _TICK).astype(np.int64).tobytes())
         correlation = (self.spectrum @ flat).view(np.complex64)
+        if aliases is not None:
+            later = slice(-len(self.times), None)
+            correlation[:, later] = (self.spectrum * aliases) @ flat.view(np.complex64)[:, later]
         arrays = self.doppler_rate, lags, self.values, self.precision, self.power
         mean, variance, sums = _regress(correlation, place, len(lines) // 2, *arrays, learn)
         if not learn:

@@ -15,6 +15,7 @@ from igops.operators.kernels.rows import add_row, inner
 # Plain choices, not tuned.
 MOST_MODES = 12  # of a path
 FADING = 100  # soundings, over which a covariance fades
+UNKNOWN_DRIFT = 1e6  # the variance of one that has not been measured
 _SIGNIFICANT = 3  # standard deviations of the noise, taken off a mode's power since it was picked for being high
 
 
@@ -27,6 +28,10 @@ class Paths:
 
     delay: Array
     delay_variance: Array
+    past_delay: Array  # (path, time): the delay then less that of now, without the steps in the user's timing
+    drift: Array  # the slope of those in its cluster, in taps per period
+    drift_variance: Array
+    cluster_share: Array  # of its cluster's power
     age: Array  # snapshots seen
     mode_age: Array  # those since the modes were found
     energy: Array  # the mean squared norm of the gain
@@ -96,6 +101,10 @@ def _blank(antennas: int) -> Paths:
         power=np.zeros((1, modes)),
         spectrum=np.full((1, BINS), 1 / BINS, np.float32),
         precision=np.zeros((1, HISTORY)),
+        past_delay=np.zeros((1, HISTORY)),
+        drift=np.zeros(1),
+        drift_variance=np.full(1, UNKNOWN_DRIFT),
+        cluster_share=np.ones(1),
         excess_variance=np.zeros((1, modes)),
         **{name: np.zeros(1) for name in numbers},
     )

@@ -6,12 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.model.doppler import BINS
 from igops.mimo.model.paths import from_modes
 from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
 
-_FAST, _SOME = 0.25, 0.05  # with this share of its power beyond so many cycles in a period, a user may be aliased
+# Plain choices, not tuned.
+_CONFIRMED = 0.5  # the squared cosine of forecasts over uneven gaps, which no alias reaches
+_ON_TIME = 0.06  # periods rms, within which soundings are evenly spaced
+_FIRST_MATCH = 0.5  # the squared cosine to expect between the first sounding and the next
+_LEAD = 0.1  # of its own error, by which holding must have done better than the forecasts before it counts
 _FAINT = 1e-4  # of the largest variance, under which a mode is left out of a covariance, for speed
 
 
@@ -45,21 +48,49 @@ def predict(
     as those will change. ``factor`` is what aliasing does at this time, where that has been measured.
     """
     paths, ahead, slope = track.paths, track.lag(time), band.slope
-    mean, _, variance, _ = track.expected(track.moment(time))
-    # An error in the delay turns the band's edges against its centre.
-    trust = np.mean(np.exp(-((2 * band.process_noise(track.period) * ahead * slope) ** 2) / 2))
-    if as_received and ahead > 1e-9:
+    if not len(paths):
+        return Prediction(paths.delay, np.zeros((0, paths.modes.shape[2]), "F"), 1.0, paths.modes, paths.power, 0.0)
+    mean, variance, drift = _modes_at(track, ahead, aliased=factor is None)
+    # An error in the delay turns the band's edges against its centre. It is about halved where drift is followed.
+    stray = (1 if track.carrier else 2) * band.process_noise(track.period) * ahead
+    trust = np.mean(np.exp(-((stray * slope) ** 2) / 2))
+    trust *= 1 if factor is None else abs(factor)
+    if not as_received:
+        mean, variance = _no_worse_than_held(track, ahead, mean, variance)
+    elif ahead > 1e-9:
         trust *= 0 if track.random_phase else max(track.coherence, 0)
-    spectrum = paths.energy @ paths.spectrum
-    if factor is not None:
-        trust *= abs(factor)
-    elif spectrum[np.abs(np.fft.fftfreq(BINS)) > _FAST].sum() > _SOME * spectrum.sum():
-        # Between snapshots, a Doppler shift and its aliases part ways.
-        trust *= max((1 + 2 * np.cos(2 * np.pi * ahead)) / 3, 0)
     gains = from_modes(paths.modes, mean, complex(track.phases[-1] * np.exp(1j * np.angle(factor or 1))))
     overlap = np.sinc(np.subtract.outer(paths.delay, paths.delay) * np.std(slope) * np.sqrt(3) / np.pi)
     known = np.vdot(gains, overlap @ gains).real
     unknown = variance.sum() + track.white.sum() * gains.shape[1] + squared_magnitude(gains).sum() * 1e-6
     error = float(1 - trust**2 * known / (known + unknown)) if known else 1.0
     variance = variance + (1 - trust**2) * squared_magnitude(mean)
-    return Prediction(paths.delay, float(trust) * gains, error, paths.modes, variance, float(track.white.sum()))
+    delay, white = paths.delay + drift * ahead, float(track.white.sum())
+    return Prediction(delay, float(trust) * gains, error, paths.modes, variance, white)
+
+
+def _modes_at(track: Track, ahead: float, *, aliased: bool) -> tuple[Array, Array, Array]:
+    """Return the (path, mode) mean and variance so many periods after the last sounding, and the delays' drift."""
+    time, between = track.times[-1] + ahead, aliased and abs(ahead - round(ahead)) > 1e-3
+    drift = track.doppler.drift if track.carrier else np.zeros(len(track.paths))
+    past = track.times[track.paths.precision.any(axis=0)] - track.times[-1]
+    even = np.sum((past - np.rint(past)) ** 2) <= _ON_TIME**2 * len(past)
+    mean, _, variance, _ = track.expected(time, aliases=track.doppler.turn(ahead) if between and even else None)
+    if even or not between or track.forecast_match > _CONFIRMED:
+        return mean, variance, drift
+    # Uneven soundings have fitted the spectra as they are, and would have confirmed the right ones.
+    kept = np.maximum(np.vecdot(track.paths.spectrum, track.doppler.turn(ahead).real), 0)[:, None]
+    return mean * kept, variance + (1 - kept**2) * squared_magnitude(mean), drift
+
+
+def _no_worse_than_held(track: Track, ahead: float, mean: Array, variance: Array) -> tuple[Array, Array]:
+    """Move a forecast toward the last estimate, as far as that has lately been the better guide, as it is at first."""
+    match = track.held_match if track.soundings > 1 else _FIRST_MATCH
+    share = min((match - track.forecast_match) / (1.02 - match) - _LEAD, 1)
+    if share <= 0 or not track.soundings:
+        return mean, variance
+    held, kept = track.held, match ** (ahead * min(ahead, 1))
+    mean = mean * np.exp(1j * np.angle(np.vdot(mean, held)))
+    lost = (1 - kept) * (squared_magnitude(held) + track.paths.significant_power) / 2
+    lost += kept * np.minimum(track.paths.significant_power, track.paths.noise[:, None])
+    return (mean + share * (kept**0.5 * held - mean)).astype(np.complex64), variance + share * (lost - variance)

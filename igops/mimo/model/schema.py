@@ -12,7 +12,7 @@ from igops.errors import InputError
 from igops.mimo.model.doppler import BINS
 from igops.mimo.model.history import HISTORY, History
 from igops.mimo.model.layout import STEPS, delay_grid
-from igops.mimo.model.paths import MOST_MODES, Paths
+from igops.mimo.model.paths import MOST_MODES, UNKNOWN_DRIFT, Paths
 from igops.mimo.model.residual_profile import ResidualProfile, in_lanes, out_of_lanes
 from igops.mimo.model.state import LAGS, State, User
 from igops.mimo.model.sub_band import SubBand
@@ -61,6 +61,10 @@ ENTRIES = {
     "track_random_phase": Entry("track", bool, "random_phase"),
     "track_timing_variance": Entry("track", float, "timing_variance", least=0),
     "track_window_start": Entry("track", float, "window_start"),
+    "track_carrier": Entry("track", float, "carrier", least=0, default=0),
+    "track_frame_offset": Entry("track", float, "frame_offset", default=0),
+    "track_forecast_match": Entry("track", float, "forecast_match", least=0, default=0),
+    "track_held_match": Entry("track", float, "held_match", least=0, default=0),
     "track_coherence": Entry("track", float, "coherence"),
     "track_gain_variance": Entry("track antenna", float, "gain_variance", least=0),
     "track_missed_energy": Entry("track", float, "missing", 2, least=0),
@@ -70,6 +74,10 @@ ENTRIES = {
     "residual_mean": Entry("tap antenna", np.complex64, unit=1),
     "path_delay": Entry("path", float, "paths.delay"),
     "path_delay_variance": Entry("path", float, "paths.delay_variance", least=0),
+    "path_past_delay": Entry("path past", float, "paths.past_delay", default=0),
+    "path_drift": Entry("path", float, "paths.drift", default=0),
+    "path_drift_variance": Entry("path", float, "paths.drift_variance", least=0, default=UNKNOWN_DRIFT),
+    "path_cluster_share": Entry("path", float, "paths.cluster_share", least=0, default=1),
     "path_age": Entry("path", int, "paths.age", least=0),
     "path_energy": Entry("path", float, "paths.energy", 2),
     "path_packed_covariance": Entry("path antenna antenna", np.float32, "history.covariance", 2),

@@ -68,6 +68,14 @@ class Steering:
         """(member,): the squared norm of a path's derivative by its delay."""
         return np.asarray((squared_magnitude(self.sequences) @ self.slope**2)[self.sequence] * np.abs(self.scale) ** 2)
 
+    @cached_property
+    def moments(self) -> list[tuple[float, float, float]]:
+        """For each member: its ``energy``, and the mean and the deviation of ``slope`` under its pilot's power."""
+        power = squared_magnitude(self.sequences)
+        mean = (power @ self.slope / power.sum(axis=1))[self.sequence]
+        deviation = np.sqrt(np.maximum(self.sharpness / self.energy - mean**2, 1e-12))
+        return list(zip(self.energy.tolist(), mean.tolist(), deviation.tolist(), strict=True))
+
     def signatures(self, member: int, delay: Array) -> Array:
         """Return a few paths outright, (path, tone)."""
         cycles = np.multiply.outer(delay + self.lag[member], self.slope / (2 * np.pi))
@@ -98,11 +106,7 @@ class SteeringOperator(NonuniformDFT):
 
     def gram_matrix(self, scale: float) -> Array:
         """Return ``scale`` times the products of the paths, (path, path)."""
-        return np.asarray(self._products(scale)[0])
-
-    def derivative_products(self, scale: float, chosen: Array) -> Array:
-        """Return the (path, chosen path) products with the latter's derivative, then those of both derivatives."""
-        return self._products(scale, chosen)
+        return self._products(scale)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,8 @@ import numpy as np
 
 from igops.arrays import Array
 from igops.compiling import brief
+from igops.mimo.model.aliases import Doppler
+from igops.mimo.model.doppler import DopplerPredictor
 from igops.mimo.model.history import HISTORY, History
 from igops.mimo.model.paths import Paths
 from igops.mimo.model.residual_profile import ResidualProfile
@@ -47,6 +49,10 @@ class Track:
     coherence: float = 1.0  # what such steps, and those of the phase, leave of a prediction
     window_start: float = 0.0  # the delay before which paths are another user's, or zero until that is known
     random_phase: bool = False  # whether the phase is new in each snapshot
+    carrier: float = 0.0  # its frequency in cycles per tap, or zero while the delays are not seen to drift with it
+    frame_offset: float = 0.0  # the Doppler shift between the frames of phase and timing, which ports agree on
+    forecast_match: float = 0.0  # the mean squared cosine between a forecast and the sounding that came
+    held_match: float = 0.0  # and the same for the sounding before
 
     @classmethod
     def empty(cls, uplink: Uplink, period: float, start: float = 0.0) -> "Track":
@@ -78,11 +84,25 @@ class Track:
         """Say whether it was sounded in two sweeps. Symbols less than half a snapshot interval apart are of one."""
         return self.last - self.start > interval / 2
 
-    def expected(self, time: float, *, learn: bool = False) -> Expected:
-        """Return the modes at a time. With ``learn``, the spectra are moved on to it."""
-        paths = self.paths
-        mean, own, spectrum = paths.forecast(self.history, self.times).at(time, learn=learn)
-        return Expected(mean, own, _corrected(own, paths.excess_variance, self._chance, self.white), spectrum)
+    def expected(self, time: float, *, learn: bool = False, aliases: Array | None = None) -> Expected:
+        """Return the modes at a time. The options are those of ``DopplerPredictor.at``."""
+        mean, own, spectrum = self._predictor.at(time, learn=learn, aliases=aliases)
+        return Expected(mean, own, _corrected(own, self.paths.excess_variance, self._chance, self.white), spectrum)
+
+    @cached_property
+    def held(self) -> Array:
+        """(path, mode): the modes as the last sounding alone gives them."""
+        power = self._predictor.power
+        return np.asarray(self.history.values[:, -1] * (power / (power + self.paths.noise[:, None] + 1e-300)), "F")
+
+    @cached_property
+    def doppler(self) -> Doppler:
+        """The Doppler spectra without aliases, if there are any paths."""
+        return Doppler.of(self.paths, self.carrier, random_phase=self.random_phase, offset=self.frame_offset)
+
+    @cached_property
+    def _predictor(self) -> DopplerPredictor:
+        return self.paths.forecast(self.history, self.times)
 
     @cached_property
     def white(self) -> Array:

@@ -24,7 +24,6 @@ _SHAPE = 0.98 * math.pi * WIDTH * (1 - 1 / (2 * FINER))  # Kaiser and Bessel's Î
 _PEAK = float(scipy.special.i0(_SHAPE))
 _TABLE = 1024  # rows to a grid step
 _TERMS = 12  # of a Taylor series in an angle of at most Ï€/3, which leave under 1e-9
-_NUDGE = 0.01  # units of x, over which derivatives are taken
 
 
 def window(distance: Array) -> Array:
@@ -226,34 +225,17 @@ def _synthesise(
 
 @compiled
 def column_products(
-    series: Array, window: Array, x: Array, scale: Array, rate: float, turn: float, factor: float, chosen: Array
+    series: Array, window: Array, x: Array, scale: Array, rate: float, turn: float, factor: float
 ) -> Array:
-    """Return ``factor`` times the products of waves at positions ``x``, each under its ``window`` and ``scale``.
-
-    They are (1, position, position). With some positions ``chosen``, they are (2, position, chosen): the products with
-    the derivatives of those by their positions, and then the products of both derivatives.
-    """
-    count, phases = len(x), np.empty(len(x), np.complex128)
-    for p in range(count):
+    """Return ``factor`` times the products of waves at positions ``x``, each under its ``window`` and ``scale``."""
+    phases, result = np.empty(len(x), np.complex128), np.empty((len(x), len(x)), np.complex128)
+    for p in range(len(x)):
         phases[p] = scale[p] * unit_phase(-turn * x[p])
-    result = np.empty((2, count, len(chosen)) if len(chosen) else (1, count, count), np.complex128)
-    nudged = unit_phase(-turn * _NUDGE)
-    for p in range(count):
-        for k in range(len(chosen) if len(chosen) else p + 1):
-            q = chosen[k] if len(chosen) else k
+        for q in range(p + 1):
             high, low = max(window[p], window[q]), min(window[p], window[q])
             # Only one of each two tables is held. The other is its conjugate, read backward.
-            table, sign = triangle(high) + low, 1.0 if window[p] == high else -1.0
-            steps, both = sign * rate * (x[q] - x[p]), factor * phases[p].conjugate() * phases[q]
-            at = product(series, table, steps)
-            at = complex(at.real, sign * at.imag)
-            if len(chosen):
-                after = product(series, table, steps + sign * rate * _NUDGE)
-                before = product(series, table, steps - sign * rate * _NUDGE)
-                after = complex(after.real, sign * after.imag) * nudged
-                before = complex(before.real, sign * before.imag) * nudged.conjugate()
-                result[0, p, k] = both * (after - before) * (0.5 / _NUDGE)
-                result[1, p, k] = both * (2 * at - after - before) * _NUDGE**-2
-            else:
-                result[0, p, q], result[0, q, p] = both * at, (both * at).conjugate()
+            sign = 1.0 if window[p] == high else -1.0
+            at = product(series, triangle(high) + low, sign * rate * (x[q] - x[p]))
+            result[p, q] = factor * phases[p].conjugate() * phases[q] * complex(at.real, sign * at.imag)
+            result[q, p] = result[p, q].conjugate()
     return result

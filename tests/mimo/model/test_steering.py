@@ -24,13 +24,12 @@ def test_the_steering_operator_equals_its_paths_written_out(roots):
     paths = group.pilots[member] * weights * np.exp(1j * np.outer(delay, slope))
     values, gains, out = single(gaussian(rng, (3, 108))), single(gaussian(rng, (8, 3))), np.empty((3, 108), "F")
     steering.at(member, delay).add(gains, -2.0, out, values)
-    turned, chosen, operator = 1j * slope * paths, np.array([1, 6]), steering.at(member, delay)
+    operator = steering.at(member, delay)
     for found, exact, within in [
         (operator.todense(), paths.T, 1e-4),
         (operator.H @ values.T, paths.conj() @ values.T, 1e-4),
         (out, values - 2 * gains.T @ paths, 1e-4),
         (steering.profile(values).matched(3, delay[6:], 1.0), paths[6:].conj() @ values.T, 1e-4),
         (operator.gram_matrix(1.0), paths.conj() @ paths.T, 1e-5),
-        (operator.derivative_products(1.0, chosen), np.array([paths, turned]).conj() @ turned[chosen].T, 1e-3),
     ]:
         assert np.linalg.norm(found - exact) < within * np.linalg.norm(exact)
