@@ -11,8 +11,8 @@ import numpy as np
 
 import igops
 from benchmarks.cases import SMALL
-from benchmarks.tracking_peers import Window
 from igops.experiments.tracking import unit_channels
+from igops.experiments.window import FftWindow
 from igops.io import read_channels
 
 TRAINING, STEPS = (4, 8) if SMALL else (40, 140)
@@ -60,7 +60,7 @@ GROWTH = {
 
 def step_seconds(uplink, received, *, beside_window=True, **options):
     """Return the seconds of each settled step, and of the window on the same snapshots. They take turns."""
-    tracker, window, times = igops.Tracker(uplink, snapshot_interval=5e-3, **options), Window(uplink), []
+    tracker, window, times = igops.Tracker(uplink, snapshot_interval=5e-3, **options), FftWindow(uplink), []
     for snapshot in received:
         start = time.perf_counter()
         if beside_window:

@@ -1,40 +1,11 @@
 """What the tracker is set beside, for users on combs whose delay windows do not overlap."""
 
 import numpy as np
-import scipy.fft
 
 from igops import Multipath, Uplink
 from igops.arrays import gaussian
-from igops.resources import thread_count
 
-EARLY = 0.1e-6  # seconds before zero, at which a window starts
 MEMORY = 24  # snapshots, over which the Kalman filter learns
-
-
-class Window:
-    """An FFT to delay, a cut to the cyclic prefix, and an FFT back, on a band without gaps."""
-
-    def __init__(self, uplink: Uplink) -> None:
-        self._uplink, rate = uplink, uplink.subcarrier_spacing * uplink.subcarriers
-        self.delays = np.arange(-round(EARLY * rate), round(uplink.taps * uplink.tap_spacing * rate) + 1)
-        self._combs = []
-        for pilot in uplink.pilots:
-            first, second = np.flatnonzero(pilot)[:2]
-            comb, turn = slice(first, None, second - first), np.exp(2j * np.pi * first * self.delays / len(pilot))
-            self._combs.append((comb, (1 / pilot[comb]).astype(np.complex64), turn.astype(np.complex64)))
-
-    def taps(self, received: np.ndarray) -> np.ndarray:
-        """Return (user, antenna, delay)."""
-        taps = np.empty((len(self._combs), len(received), len(self.delays)), np.complex64)
-        for own, (comb, weights, turn) in zip(taps, self._combs, strict=True):
-            delays = scipy.fft.ifft(received[:, comb] * weights, overwrite_x=True, workers=thread_count())
-            np.multiply(delays[:, self.delays % len(weights)], turn, out=own)
-        return taps
-
-    def channels(self, taps: np.ndarray) -> np.ndarray:
-        spread = np.zeros((*taps.shape[:2], self._uplink.subcarriers), np.complex64)
-        spread[..., self.delays] = taps
-        return scipy.fft.fft(spread, overwrite_x=True, workers=thread_count())
 
 
 class TapKalman:

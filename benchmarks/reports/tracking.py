@@ -13,11 +13,12 @@ import psutil
 
 from benchmarks.reports.accuracy import decibels, figures, table
 from benchmarks.reports.tables import FOLDER, write
-from benchmarks.tracking_peers import TapKalman, Window, oracle_errors
+from benchmarks.tracking_peers import TapKalman, oracle_errors
 from igops import Sounding, SrsResource, Uplink, moving_channels, srs_pilots
 from igops.experiments.style import save_figure
 from igops.experiments.tracking import SETTLED, score_tracking, unit_channels
 from igops.experiments.tracking_plots import plot_tracking
+from igops.experiments.window import FftWindow
 from igops.io import read_channels
 from igops.mimo import normalized_errors
 
@@ -26,7 +27,7 @@ RUNS = [("quadriga-moving", -10), ("quadriga-moving", 0), ("quadriga-moving", 10
 
 def beside_peers(paths, uplink, snr):
     """Return the tracker's score, and the (snapshot, user) errors of each way, in the settled snapshots."""
-    noise, window, rows = 10 ** (-snr / 10), Window(uplink), []
+    noise, window, rows = 10 ** (-snr / 10), FftWindow(uplink), []
     kalman = TapKalman(noise / np.count_nonzero(uplink.pilots[0]))
 
     def watch(truth, received):

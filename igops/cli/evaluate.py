@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -81,6 +82,14 @@ def evaluate(
     interval: Annotated[
         float | None, _option(_MOVING, "Between snapshots. Default: the file's, or 5e-3 generated.", "SECONDS")
     ] = None,
+    downlink: Annotated[bool, _option(_MOVING, "Score precoders, in bit/s/Hz.", None, "--downlink")] = False,
+    period: Annotated[
+        list[float] | None, _option(_MOVING, "Between soundings. Repeatable. Default: 20e-3.", "SECONDS")
+    ] = None,
+    hops: Annotated[
+        list[int] | None, _option(_MOVING, "Soundings that cover the band. Repeatable. Default: 1.", "N")
+    ] = None,
+    downlink_snr: Annotated[float | None, _option(_MOVING, "Total power over noise. Default: 10.", "DB")] = None,
     damping: Annotated[float | None, _option(_SOLVER, "Run the plain iteration with this step.", "X")] = None,
     tol: Annotated[float | None, _option(_SOLVER, "Relative residual to reach.", "X")] = None,
     max_iterations: Annotated[int | None, _option(_SOLVER, "The most iterations.", "N")] = None,
@@ -118,35 +127,47 @@ def evaluate(
         check_outputs([output, plot, journal], [*source.inputs, *split_files(split or [])])
         return source
 
-    if track:
-        from igops.cli.evaluate_tracking import evaluate_tracking, print_tracking
+    if not downlink and (period or hops or downlink_snr is not None):
+        raise InputError("--period, --hops and --downlink-snr score the downlink. Give --downlink too.")
+    if track or downlink:
+        from igops.cli.evaluate_downlink import SNAPSHOTS, evaluate_downlink, print_downlink
+        from igops.cli.evaluate_tracking import evaluate_tracking, open_drive, print_tracking
+        from igops.experiments.downlink import plot_downlink
         from igops.experiments.tracking_plots import plot_tracking
 
+        mode = "--downlink" if downlink else "--track"
         counts = {"columns-per-user": columns_per_user, "max-iterations": max_iterations, "training-snr": training_snr}
         others: dict[str, Any] = {"damping": damping, "tol": tol, "workers": workers, "scheduler": scheduler, **counts}
         others |= {"kind": kind, "journal": journal, "baselines": baselines or None, "hopping": hopping or None}
         others |= {"drops": drops != 1 or None, "score-every": score_every != 1 or None}
-        others |= {"training-fraction": training_fraction != 0.8 or None}
+        others |= {"training-fraction": training_fraction != 0.8 or None, "track": (track and downlink) or None}
         if unused := [name for name, value in others.items() if value is not None]:
-            raise InputError(f"--{unused[0]} has no meaning with --track. Leave it out.")
+            raise InputError(f"--{unused[0]} has no meaning with {mode}. Leave it out.")
         if users and len(users) > 1:
-            raise InputError("--track takes one number of users. Give --users once.")
-        motion = {"snapshot_interval": interval, "speed": [kmh / 3.6 for kmh in speed] if speed else None}
+            raise InputError(f"{mode} takes one number of users. Give --users once.")
+        snrs, splits = snr or [0.0], [chosen_split(name) for name in split or ["auto"]]
+        if not all(abs(value) <= 200 for value in snrs):
+            raise InputError("--snr must be in decibels, from -200 to 200.")
+        if downlink and channels is None and snapshots is None:
+            snapshots = SNAPSHOTS
+        source = opened({"snapshot_interval": interval, "speed": [kmh / 3.6 for kmh in speed] if speed else None})
         speed = None if layout.points or layout.route else speed
-        document, scores = evaluate_tracking(
-            opened(motion),
-            users=users[0] if users else None,
-            snrs=snr or [0.0],
-            splits=[chosen_split(name) for name in split or ["auto"]],
-            speeds=speed,
-            interval=interval,
-            clip=clip,
-            seed=seed,
+        drive = open_drive(
+            source, users=users[0] if users else None, speeds=speed, interval=interval, clip=clip, seed=seed
         )
-        _deliver(document, as_json, lambda: print_tracking(document), output, plot, lambda: plot_tracking(scores))
+        if downlink:
+            level = 10.0 if downlink_snr is None else downlink_snr
+            document = evaluate_downlink(
+                drive, periods=period, hops=hops or [1], snrs=snrs, downlink_snr=level, splits=splits
+            )
+            printer, draw = print_downlink, partial(plot_downlink, document["results"])
+        else:
+            document, scores = evaluate_tracking(drive, snrs=snrs, splits=splits)
+            printer, draw = print_tracking, partial(plot_tracking, scores)
+        _deliver(document, as_json, partial(printer, document), output, plot, draw)
         return
     if speed or interval is not None:
-        raise InputError("--speed and --interval are for moving users. Give --track too.")
+        raise InputError("--speed and --interval are for moving users. Give --track or --downlink too.")
 
     protocol = Protocol(
         training_fraction=training_fraction,

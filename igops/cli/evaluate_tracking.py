@@ -1,7 +1,7 @@
 """``igops evaluate --track``: run the tracker on moving users, and print NMSE by speed."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from itertools import product
 from typing import Any
@@ -29,24 +29,48 @@ def _system(source: Source, users: int | None) -> Uplink:
     return replace(source, system=replace(system, settings={**defaults, **system.settings})).default_uplink(users)
 
 
-def evaluate_tracking(
-    source: Source,
-    *,
-    users: int | None,
-    snrs: list[float],
-    splits: list[str | None],
-    speeds: list[float] | None,
-    interval: float | None,
-    clip: bool,
-    seed: int,
-) -> tuple[dict[str, Any], list[TrackingScore]]:
-    """Return the object that ``--json`` prints, and the score of each split at each SNR."""
+@dataclass(frozen=True)
+class Drive:
+    """Users who move, and the system that hears them."""
+
+    source: Source
+    uplink: Uplink
+    paths: Any  # a ``Multipath``, or frequency responses
+    speeds: Array | None  # (user,), in m/s
+    interval: float
+    clip: bool
+    seed: int
+
+    def channels(self) -> Iterator[Array]:
+        """Yield each snapshot's (user, antenna, subcarrier) channels, each user at unit mean power."""
+        if isinstance(self.paths, Multipath):
+            return unit_channels(self.paths, self.uplink, self.source.snapshots, clip=self.clip)
+        drop = self.source.drop(self.uplink, self.seed, shuffle=False, clip=False)
+        return (snapshot for chunk in drop.chunks() for snapshot in drop[chunk])
+
+    def document(self, rows: list[dict[str, Any]], settled: int) -> dict[str, Any]:
+        """Return the object that ``--json`` prints."""
+        uplink = self.uplink
+        return {
+            "results": rows,
+            "channels": self.source.name,
+            "system": {"array": str(uplink.array), "antennas": uplink.antennas, "subcarriers": uplink.subcarriers},
+            "snapshot_interval": self.interval,
+            "scored_snapshots": self.source.snapshots - settled,
+            "settling_snapshots": settled,
+            "seed": self.seed,
+            "igops_version": version("igops"),
+        }
+
+
+def open_drive(
+    source: Source, *, users: int | None, speeds: list[float] | None, interval: float | None, clip: bool, seed: int
+) -> Drive:
+    """Return the source's users, or draw built-in ones at these ``speeds`` in km/h."""
     if source.model not in (None, "built-in"):
         raise InputError(f"{source.name} has no moving users. Leave it out, or give a folder of them.")
     if speeds and source.data is not None:
         raise InputError("--speed is an option of built-in channels and DeepMIMO. Leave it out with your own.")
-    if not np.all(np.abs(snrs) <= 200):
-        raise InputError("--snr must be in decibels, from -200 to 200.")
     uplink = _system(source, users)
     source.check(uplink, clip=clip)
     paths = source.data
@@ -60,34 +84,28 @@ def evaluate_tracking(
     interval = getattr(paths, "snapshot_interval", None) if interval is None else interval
     if interval is None:
         raise InputError(f"{source.name} has no 'snapshot_interval'. Give --interval, in seconds.")
+    if not 0 < interval < np.inf:
+        raise InputError(f"--interval must be above zero, not {interval}. Give it in seconds.")
+    return Drive(source, uplink, paths, known, interval, clip, seed)
 
-    def channels() -> Iterator[Array]:
-        if isinstance(paths, Multipath):
-            return unit_channels(paths, uplink, source.snapshots, clip=clip)
-        drop = source.drop(uplink, seed, shuffle=False, clip=False)
-        return (snapshot for chunk in drop.chunks() for snapshot in drop[chunk])
 
-    shared: dict[str, Any] = {"seed": seed, "sounding": source.system.sounding(uplink.subcarrier_indices)}
+def evaluate_tracking(
+    drive: Drive, *, snrs: list[float], splits: list[str | None]
+) -> tuple[dict[str, Any], list[TrackingScore]]:
+    """Return the object that ``--json`` prints, and the score of each split at each SNR."""
+    source, uplink = drive.source, drive.uplink
+    shared: dict[str, Any] = {"seed": drive.seed, "sounding": source.system.sounding(uplink.subcarrier_indices)}
     with progress("Tracking", len(splits) * len(snrs) * source.snapshots, even=True) as advance:
+        shared["watch"] = lambda *_: advance()
         scores = [
-            score_tracking(channels(), uplink, snr, interval, known, split=split, watch=lambda *_: advance(), **shared)
+            score_tracking(drive.channels(), uplink, snr, drive.interval, drive.speeds, split=split, **shared)
             for split, snr in product(splits, snrs)
         ]
-    document = {
-        "results": [row for score in scores for row in score.rows()],
-        "channels": source.name,
-        "system": {"array": str(uplink.array), "antennas": uplink.antennas, "subcarriers": uplink.subcarriers},
-        "snapshot_interval": interval,
-        "scored_snapshots": source.snapshots - scores[0].settled,
-        "settling_snapshots": scores[0].settled,
-        "seed": seed,
-        "igops_version": version("igops"),
-    }
-    return document, scores
+    return drive.document([row for score in scores for row in score.rows()], scores[0].settled), scores
 
 
-def print_tracking(document: dict[str, Any]) -> None:
-    """Print the settings and the rows."""
+def print_drive(document: dict[str, Any]) -> None:
+    """Print the settings."""
     system, gap = document["system"], f"{1e3 * document['snapshot_interval']:g} ms"
     print_facts(
         [
@@ -100,6 +118,11 @@ def print_tracking(document: dict[str, Any]) -> None:
         ]
     )
     say()
+
+
+def print_tracking(document: dict[str, Any]) -> None:
+    """Print the settings and the rows."""
+    print_drive(document)
     header = [
         "Split",
         "SNR\n(dB)",
@@ -107,7 +130,7 @@ def print_tracking(document: dict[str, Any]) -> None:
         "Users",
         "Estimated",
         "Expected",
-        f"Predicted,\n{gap} ahead",
+        f"Predicted,\n{1e3 * document['snapshot_interval']:g} ms ahead",
         "ms per\nsnapshot",
     ]
     rows = (

@@ -32,6 +32,12 @@ def unit_channels(paths: Multipath, uplink: Uplink, snapshots: int, *, clip: boo
     return (at(snapshot) / np.sqrt(power)[:, None, None] for snapshot in range(snapshots))
 
 
+def users_by_speed(speeds: Array | None, users: int) -> dict[float | None, Array]:
+    """Return the users at each speed in km/h, and all of them under ``None``."""
+    kmh = np.zeros(0) if speeds is None else np.round(3.6 * speeds, 1)
+    return {float(speed): np.flatnonzero(kmh == speed) for speed in np.unique(kmh)} | {None: np.arange(users)}
+
+
 @dataclass(frozen=True, eq=False)
 class TrackingScore:
     """NMSE as ratios, (snapshot, user). A prediction is made one snapshot before, so the first is zero."""
@@ -53,9 +59,7 @@ class TrackingScore:
 
     def by_speed(self) -> dict[float | None, Array]:
         """Return the users at each speed in km/h, and all of them under ``None``."""
-        users = np.arange(self.estimated.shape[1])
-        speeds = np.zeros(0) if self.speeds is None else np.round(3.6 * self.speeds, 1)
-        return {float(speed): users[speeds == speed] for speed in np.unique(speeds)} | {None: users}
+        return users_by_speed(self.speeds, self.estimated.shape[1])
 
     def rows(self) -> list[dict[str, Any]]:
         """Return the mean of the settled snapshots for each of ``by_speed``."""
