@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 
 import igops
 from igops.arrays import gaussian
@@ -68,16 +69,17 @@ def test_a_lone_user_gets_its_matched_filter_or_its_eigenbeam():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_general_optimiser_adds_little_to_the_sum_rate(seed):
+@pytest.mark.parametrize(("fairness", "mean"), [(0, np.mean), (1, scipy.stats.gmean)])
+def test_a_general_optimiser_adds_little_to_the_mean_rate(seed, fairness, mean):
     forecast, root = uncertain(seed, tones=1)
-    paths, start = np.concatenate([forecast.channels, root], axis=2), igops.precode(forecast, noise_variance=0.1)
+    paths = np.concatenate([forecast.channels, root], axis=2)
 
     def loss(parts):
         weights = parts.view(complex).reshape(USERS, ANTENNAS) / np.linalg.norm(parts)
         heard = np.sum(np.abs(np.einsum("kap,ja->kjp", paths, weights)) ** 2, axis=2)
-        return -np.sum(np.log2((heard.sum(1) + 0.1) / (heard.sum(1) - heard.diagonal() + 0.1)))
+        return -mean(np.log2((heard.sum(1) + 0.1) / (heard.sum(1) - heard.diagonal() + 0.1)))
 
-    parts = start.ravel().view(float)
+    parts = igops.precode(forecast, noise_variance=0.1, fairness=fairness).ravel().view(float)
     assert loss(parts) < 0.98 * scipy.optimize.minimize(loss, parts).fun
 
 
@@ -115,6 +117,14 @@ def test_the_power_is_kept_for_twins_few_antennas_and_any_snr(method, noise, ant
     for known in mean, replace(forecast, channels=mean, error_covariance=covariance):
         weights = igops.precode(known, noise_variance=noise, method=method)
         np.testing.assert_allclose(np.sum(np.abs(weights) ** 2, axis=(0, 1)), 1, rtol=1e-5)
+
+
+def test_fairness_serves_a_user_in_the_shadow_of_another():
+    twins = channels()[[0, 0]] * [[[1]], [[0.5]]]
+    weights = [igops.precode(twins, noise_variance=0.1, fairness=fairness) for fairness in (0, 0.1, 1)]
+    strong, weak = np.transpose([igops.spectral_efficiency(own, twins, noise_variance=0.1) for own in weights])
+    assert 2 * weak[0] < weak[1] < weak[2]
+    assert np.all(np.diff(strong + weak) < 0)
 
 
 def test_users_who_are_not_scheduled_or_not_known_change_nothing():
@@ -160,6 +170,7 @@ def test_an_estimate_has_a_white_error():
         ),
         ({"noise_variance": -10}, "not decibels"),
         ({"noise_variance": [1, 2]}, "each of 4 users"),
+        ({"fairness": 2}, "0 to 1"),
         ({"power": 0}, "power is zero"),
         ({"power": [1, 1]}, "one number"),
         ({"method": "mrt"}, "'wmmse' or 'rzf'"),

@@ -13,7 +13,7 @@ from igops.solver.stack import Stack
 _ROUNDS = 8  # 4 lose 0.3 bit/s/Hz, and 20 gain 0.2
 _SAMPLED_TONES = 12  # on which the rounds run. All tones gain 0.3 bit/s/Hz.
 _POWER_ITERATIONS = 16  # 4 lose 0.5 bit/s/Hz, and 64 gain nothing
-_LEAST_SHARE = 0.1  # of an equal share of the power, so that no scheduled user is dropped. 0.5 loses 0.7 bit/s/Hz.
+_LEAST_POWER = 1e-6  # of the total, which keeps each weight above zero. A plain choice.
 
 
 def zero_forcing(channels: Array, noise: Array) -> Array:
@@ -22,18 +22,19 @@ def zero_forcing(channels: Array, noise: Array) -> Array:
     return _unit(_regularised_inverse(channels, 1 / (users * noise)).mT @ channels) / np.sqrt(users)
 
 
-def weighted_mmse(channels: Array, covariance: Array, noise: Array) -> Array:
-    """Return beams that raise Σ log(1 + S/I), where a signal S or an interference I is the mean of |(h + e)ᴴv|².
+def weighted_mmse(channels: Array, covariance: Array, noise: Array, fairness: float) -> Array:
+    """Return beams that raise Σ (1 − fairness)·r + fairness·mean(r)·log r, for the rates r = log(1 + S/I).
 
-    The errors e have the (user, antenna, antenna) ``covariance``. Each user's power and weight are shared by all
-    tones, so they are found on a few, and then one pass serves the rest.
+    A signal S or an interference I is the mean of |(h + e)ᴴv|², for errors e of the (user, antenna, antenna)
+    ``covariance``. Each user's power and weight are shared by all tones, so they are found on a few, and then one
+    pass serves the rest.
     """
     sample, beams = channels[:: -(-len(channels) // _SAMPLED_TONES)], None
     power = np.full(len(noise), 1 / len(noise))
     weight = 1 / (1 + noise)
     for _ in range(_ROUNDS):
         beams = _improved(sample, covariance, noise, weight, beams)
-        power, weight = _allocated(_mean_gains(sample, covariance, beams), noise, power)
+        power, weight = _allocated(_mean_gains(sample, covariance, beams), noise, power, fairness)
     beams = _improved(channels, covariance, noise, weight, beams if len(sample) == len(channels) else None)
     return beams * np.sqrt(power, dtype=beams.real.dtype)[:, None]
 
@@ -82,16 +83,18 @@ def _mean_gains(channels: Array, covariance: Array, beams: Array) -> Array:
     return squared_magnitude(channels.conj() @ beams.mT).mean(axis=0, dtype=float) + np.maximum(of_errors, 0)
 
 
-def _allocated(gains: Array, noise: Array, power: Array) -> tuple[Array, Array]:
-    """Return powers that are a step nearer to the highest sum rate, and each user's rate lost per interference."""
+def _allocated(gains: Array, noise: Array, power: Array, fairness: float) -> tuple[Array, Array]:
+    """Return powers that are a step nearer to the goal, and what a unit of interference at each user then costs."""
     own = gains.diagonal()
     disturbance = gains - np.diag(own) + noise[:, None]  # the noise is as if from all streams, whose powers sum to 1
+    rates = np.log1p(own * power / (disturbance @ power))
+    priority = 1 - fairness + fairness * rates.mean() / rates
 
     def weight(power: Array) -> Array:
-        return np.asarray(own * power / (disturbance @ power) / (disturbance @ power + own * power))
+        return np.asarray(priority * own * power / (disturbance @ power) / (disturbance @ power + own * power))
 
     power = weight(power) * (disturbance @ power) / (weight(power) @ disturbance)
-    power = np.maximum(power / power.sum(), _LEAST_SHARE / len(power))
+    power = np.maximum(power / power.sum(), _LEAST_POWER)
     power /= power.sum()
     return power, weight(power)
 

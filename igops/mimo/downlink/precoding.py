@@ -1,5 +1,6 @@
 """``precode``: checks its arguments, takes out the units, and finds beams for each set of tones that are alike."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ def precode(
     method: str = "wmmse",
     power: float = 1.0,
     scheduled: Any = None,
+    fairness: float = 0.1,
 ) -> Array:
     """Return (user, antenna, tone) weights. User k hears the sum over antennas of channels[k]·weights[j] from stream j.
 
@@ -34,16 +36,20 @@ def precode(
     noise_variance
         At each user, on one tone, in the units of power · |channels|²: one number, or (user,).
     method
-        "wmmse" is weighted MMSE, which shares out the power and steers the beams for the highest expected sum rate.
+        "wmmse" is weighted MMSE, which shares out the power and steers the beams for the highest expected rates.
         "rzf" is regularised zero forcing with equal powers, which ignores the errors.
     power
         The total on each tone.
     scheduled
         The users to serve: their numbers, or a mask of (user,) or (user, tone). The weights of the others are zero, as
         are those of a user of whom nothing is known. By default all are served.
+    fairness
+        What "wmmse" aims for: from 0, the sum rate, which may starve a user, to 1, proportional fairness.
     """
     if method not in _METHODS:
         raise InputError(f"method must be 'wmmse' or 'rzf', not {method!r}.")
+    if not (isinstance(fairness, numbers.Real) and 0 <= float(fairness) <= 1):
+        raise InputError(f"fairness must be a number from 0 to 1, not {fairness!r}.")
     total = variances("power", power, allow_zero=False)
     if total.ndim:
         raise InputError("power must be one number: the total on each tone.")
@@ -60,11 +66,11 @@ def precode(
     for tones in alike.values():
         users = np.flatnonzero(served[tones[0]])
         own, covariance = np.ix_(tones, users), covariances[sub_bands[tones[0]], users]
-        weights[own] = _beams(mean[own], covariance, noise[users], method).conj() * float(total) ** 0.5
+        weights[own] = _beams(mean[own], covariance, noise[users], method, fairness).conj() * float(total) ** 0.5
     return weights.transpose(1, 2, 0)
 
 
-def _beams(channels: Array, covariance: Array, noise: Array, method: str) -> Array:
+def _beams(channels: Array, covariance: Array, noise: Array, method: str, fairness: float) -> Array:
     """Scale each user to unit power, which changes no SINR, and return its beams."""
     parts, dtype = channels.view(channels.real.dtype), channels.dtype
     trace = np.trace(covariance, axis1=1, axis2=2, dtype=complex).real
@@ -76,7 +82,9 @@ def _beams(channels: Array, covariance: Array, noise: Array, method: str) -> Arr
     # The noise must outweigh rounding: in Woodbury's identity 100 times, and in the covariance's least eigenvalues.
     noise = np.maximum(noise, _PRECISION * max(100, channels.shape[2]))
     try:
-        return weighted_mmse(channels, (covariance * scale[..., None] * scale[..., None]).astype(dtype), noise)
+        return weighted_mmse(
+            channels, (covariance * scale[..., None] * scale[..., None]).astype(dtype), noise, fairness
+        )
     except np.linalg.LinAlgError:
         raise InputError("error_covariance is not positive semidefinite. Give E[e·eᴴ] of each error e.") from None
 
@@ -104,10 +112,10 @@ def _mask(scheduled: Any, tones: int, users: int) -> Array:
     """Return who is scheduled, in a shape that broadcasts to (tone, user)."""
     chosen = np.ones(users, bool) if scheduled is None else np.asarray(scheduled)
     if chosen.dtype != bool:
-        numbers = indices("scheduled", chosen, users)
-        if len(np.unique(numbers)) < len(numbers):
+        named = indices("scheduled", chosen, users)
+        if len(np.unique(named)) < len(named):
             raise InputError("scheduled names a user twice. Give each number once, or a mask of True and False.")
-        return np.isin(np.arange(users), numbers)
+        return np.isin(np.arange(users), named)
     if chosen.shape not in ((users,), (users, tones)):
         raise InputError(f"scheduled has shape {chosen.shape}. Give a mask of ({users},) or ({users}, {tones}).")
     return chosen.T
