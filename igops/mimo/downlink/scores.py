@@ -33,7 +33,7 @@ def sgcs(estimate: Any, channels: Any) -> Array:
     """
     estimate, channels = _alike("estimate", estimate, channels)
     norms = np.linalg.norm(estimate, axis=1) * np.linalg.norm(channels, axis=1)
-    return np.asarray(((np.abs(np.vecdot(estimate, channels, axis=1)) / np.where(norms > 0, norms, 1)) ** 2).mean(1))
+    return np.asarray(((np.abs(np.vecdot(estimate.mT, channels.mT)) / np.where(norms > 0, norms, 1)) ** 2).mean(1))
 
 
 def user_channels(name: str, values: Any) -> Array:
