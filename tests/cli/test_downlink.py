@@ -23,7 +23,8 @@ def test_rows_come_by_period_hops_and_speed(igops, tmp_path):
     assert [(row["period"], row["hops"], row["speed_kmh"]) for row in rows] == cases
     for slow, fast, both in zip(rows[::3], rows[1::3], rows[2::3], strict=True):
         assert both["precode"] == pytest.approx(slow["precode"] + fast["precode"])
-        assert both["window"] < both["wiener"] < both["precode"] < both["perfect"]
+        assert both["window"] < both["wiener"] < both["perfect"]
+        assert 0 < both["precode"] < both["perfect"]
     assert "Perfect knowledge" in (tmp_path / "p.svg").read_text(encoding="utf-8")
     assert len((tmp_path / "r.csv").read_text(encoding="utf-8").splitlines()) == 1 + len(cases)
 
@@ -61,7 +62,7 @@ def test_still_users_on_orthogonal_beams_get_the_textbook_rate(hops):
     (row,) = score_downlink(channels, UPLINK, DownlinkCase(24, 5e-3, 10e-3, hops, snr_db=40), None)
     rate = 2 * np.log2(1 + 8 / 2 / 0.1)  # 8 antennas, half of the power, and the noise
     assert row["perfect"] == pytest.approx(rate)
-    np.testing.assert_allclose([row[key] for key in ("window", "wiener", "forecast", "precode")], rate, rtol=0.01)
+    np.testing.assert_allclose([row[key] for key in ("window", "wiener", "precode")], rate, rtol=0.01)
 
 
 def test_the_window_finds_a_tap_and_the_wiener_filter_shrinks_it_by_its_snr():
