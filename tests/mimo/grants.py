@@ -26,7 +26,7 @@ def sounded(hops, seed=0, jitter=30e-9):
 
 def granted(channels, tones):
     """Return the channels of USERS on some tones, each with a new phase, and one 80 ns late and one 50 ns early."""
-    cycles = np.outer([80e-9, -50e-9], SOUNDED.frequencies[tones]) + [[0.3], [0.8]]
+    cycles = np.outer([80e-9, -50e-9], SOUNDED.frequencies[tones]) + np.c_[[0.3, 0.8]]
     return channels[USERS][..., tones] * np.exp(-2j * np.pi * cycles)[:, None]
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from igops.arrays import Array
+from igops.arrays import Array, squared_magnitude
 from igops.mimo.model.doppler import BINS
 from igops.mimo.model.prior import Prior
 from igops.mimo.model.state import State, User
@@ -18,6 +18,8 @@ SUB_BAND = 48  # subcarriers: four resource blocks, the step in which 5G sounds 
 # hundredth alone scatters by up to six times as much, since paths that noise has made fall into it.
 _FIRST = 0.01, 0.1
 _LEAST_SOUNDINGS = 8  # before a Doppler spectrum, which starts flat, is reported: a plain choice
+_NARROW = 0.5  # a correlation, above which one lag gives the width of Jakes' spectrum to 10%
+_SAME_GAP = 0.05  # by which two gaps may differ: a plain choice
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,15 +99,29 @@ def _user_figures(user: User) -> list[float]:
 
 
 def _doppler_figures(track: Track) -> tuple[float, float]:
-    spectrum = np.maximum(track.paths.energy, 0) @ track.paths.spectrum
+    """Return the mean and the rms width of the Doppler spectrum, in hertz."""
+    spectrum, cycles = np.maximum(track.paths.energy, 0) @ track.paths.spectrum, np.fft.fftfreq(BINS)
     if track.soundings < _LEAST_SOUNDINGS or not spectrum.sum() > 0:
         return np.nan, np.nan
-    cycles = np.fft.fftfreq(BINS)
-    turn = spectrum @ np.exp(2j * np.pi * cycles) / spectrum.sum()
-    if abs(turn) > 0.5:  # a narrow spectrum, which an offset may have moved across half the sounding rate
-        cycles -= np.rint(cycles - np.angle(turn) / (2 * np.pi))
-    mean, spread = np.average(cycles, weights=spectrum), _spread(cycles, spectrum)
+    mean, spread, (correlation, gap) = np.average(cycles, weights=spectrum), _spread(cycles, spectrum), _lag_one(track)
+    if abs(correlation) > _NARROW:  # the pulse-pair estimate, which is free of the spectrum's floor and its resolution
+        mean = np.angle(correlation) / (2 * np.pi * gap)
+        spread = np.sqrt(2 * np.log(max(1 / abs(correlation), 1))) / (2 * np.pi * gap)
     return np.nan if track.random_phase else mean / track.period, spread / track.period
+
+
+def _lag_one(track: Track) -> tuple[complex, float]:
+    """Return the correlation of the channel, without noise, over the usual gap between soundings, and that gap."""
+    paths, gaps = track.paths, np.diff(track.times)
+    seen = (paths.precision[:, 1:] > 0) & (paths.precision[:, :-1] > 0)
+    if not seen.any():
+        return 0j, 1.0
+    gap, modes = np.quantile(gaps[seen.any(axis=0)], 0.5, method="lower"), paths.significant_power > 0
+    path, time = np.nonzero(seen & np.isclose(gaps, gap, rtol=_SAME_GAP))
+    pair = path, time + np.array([[0], [1]])
+    values = track.history.values[pair].astype(complex) * modes[path]
+    power = squared_magnitude(values).sum(axis=(1, 2)) - (modes[path].sum(axis=1) / paths.precision[pair]).sum(axis=1)
+    return (np.vdot(*values) / np.sqrt(power.prod()) if power.min() > 0 else 0j), float(gap)
 
 
 def _spread(values: Array, weights: Array) -> float:
