@@ -99,9 +99,9 @@ class Slot:
         """
         sent, power = looks.pilots != 0, squared_magnitude(looks.pilots).sum(axis=1, keepdims=True)
         share = np.divide(sent, power * sent.sum(axis=2, keepdims=True), out=np.zeros(sent.shape), where=sent)
-        pilots, rows = self.pilots[self.symbols], np.ix_(self.symbols, self.symbols)
+        pilots, covariance = self.pilots[self.symbols], covariance[..., self.symbols[:, None], self.symbols]
         others = looks.combiner[:, self.symbols, None] * pilots * ~sent.any(axis=2)[:, None, :, None]
-        by_tone = np.einsum("isjl,bjst,itjl->bil", others, covariance[..., *rows], others.conj(), optimize=True)
+        by_tone = np.einsum("isjl,bjst,itjl->bil", others, covariance, others.conj(), optimize=True)
         return np.asarray(np.einsum("bil,ikl->bik", by_tone.real, share))
 
     def _uncovered(self, run: Array) -> list[tuple[Array, Array, float, Array]]:
