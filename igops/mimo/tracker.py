@@ -14,7 +14,7 @@ from igops.mimo.inference.estimate import ChannelEstimate
 from igops.mimo.learning.alarms import Alarms
 from igops.mimo.learning.stream import advance
 from igops.mimo.model.exchange import as_tracks, state_prior
-from igops.mimo.model.forecast import Forecast, Predicted, as_forecast, band_errors, errors_of, predict_user
+from igops.mimo.model.forecast import Forecast, Predicted, as_forecast, band_errors, errors_of, predict_user, write
 from igops.mimo.model.former_files import migrated
 from igops.mimo.model.readout import channel_array, chosen_tones
 from igops.mimo.model.schema import VERSION, invalid, state_from_arrays, state_to_arrays
@@ -133,6 +133,8 @@ class Tracker:
         """
         channels = self._channels(np.dtype(np.complex128 if self._state.double else np.complex64), out)
         self._predict(ahead, channels, as_received=True)
+        if message := self._alarms.unpredictable(self._state, channels):
+            warn(message)
         return channels
 
     def forecast(self, ahead: float, *, out: Any = None) -> Forecast:
@@ -184,8 +186,10 @@ class Tracker:
         state, time = self._state, self._state.time - self._state.first + ahead
 
         def predict(user: int) -> Predicted:
-            out = None if channels is None else channels[user]
-            return predict_user(state.users[user], time, state.unit, out, as_received=as_received)
+            pieces = predict_user(state.users[user], time, state.interval, as_received=as_received)
+            if channels is not None:
+                write(pieces, state.unit, channels[user])
+            return pieces
 
         return in_parallel(predict, range(len(state.users)), self.uplink.antennas * self.uplink.subcarriers > _LARGE)
 

@@ -34,6 +34,10 @@ _CORNER = (
     "Strong new paths of {} have come all at once, as at a corner. A user of another cell with the same pilot would "
     "look the same, and is then part of the estimate."
 )
+_NEW_PHASE = (
+    "predict gives zeros for {}, whose phase is new in each sounding. Call forecast for the channels up to that phase, "
+    "which is all that a precoder needs."
+)
 
 
 class Alarms:
@@ -69,6 +73,14 @@ class Alarms:
         named = {text: users if text == _TOUCHING else users - self._told[text] for text, users in found.items()}
         texts = [text.format(name_users(sorted(users))) for text, users in named.items() if self._new(text, users)]
         return [text for text in (faults.message, *texts) if text]
+
+    def unpredictable(self, state: State, predicted: Array) -> str:
+        """Return a pointer to ``forecast``, the first time that new phases leave a user's prediction at zero."""
+        if self._told[_NEW_PHASE]:
+            return ""
+        handsets = (k for k, user in enumerate(state.users) if any(own.random_phase for own in user.tracks.values()))
+        users = self._new(_NEW_PHASE, {user for user in handsets if not predicted[user].any()})
+        return _NEW_PHASE.format(name_users(sorted(users))) if users else ""
 
     def _new(self, kind: str, found: set[Any]) -> set[Any]:
         new = found - self._told[kind]

@@ -2,7 +2,7 @@
 
 import math
 from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import count
 
@@ -14,9 +14,10 @@ from igops.mimo.inference.report import Report, tracked_report
 from igops.mimo.learning.carrier import find_carrier
 from igops.mimo.learning.group_update import GroupUpdate, Setting
 from igops.mimo.learning.hand_over import hand_over
-from igops.mimo.learning.hop_boundaries import checked_boundaries
+from igops.mimo.learning.hop_tracks import first_track, with_track
+from igops.mimo.learning.periods import with_period
 from igops.mimo.learning.ports import share_covariances
-from igops.mimo.model.forecast import band_errors, errors_of, predict_user
+from igops.mimo.model.forecast import band_errors, errors_of, predict_user, write
 from igops.mimo.model.layout import Group
 from igops.mimo.model.state import State, User
 from igops.mimo.model.sub_band import SubBand
@@ -30,7 +31,6 @@ from igops.threads import in_parallel
 
 _LARGE = 2**14  # received values in a group, which repay a thread; a plain choice that changes no result
 _THOROUGH = 8  # snapshots between full tests of a group's noise, for speed. The groups take turns.
-_MOST_HOPS = 1024  # of a user: a cap on memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Step:
 
     state: State
     updates: list[GroupUpdate]
-    predicted: list[list[tuple[SubBand, float]]]  # for each user, the expected errors where it did not sound
+    predicted: list[list[tuple[SubBand, float]]]  # for each user, the expected errors of the pieces of its band
 
     def expected_errors(self) -> Array:
         """Return each user's expected NMSE, (user,)."""
@@ -60,7 +60,7 @@ class Step:
         found = in_parallel(of_group, self.updates, system.antennas * system.subcarriers > 4 * _LARGE)
         for update, own in zip(self.updates, found, strict=True):
             for user, error in zip(update.group.users, own, strict=True):
-                errors[user].append((update.band, error))
+                errors[user] = [(band, error if band is update.band else other) for band, other in errors[user]]
         return errors
 
 
@@ -89,16 +89,21 @@ def advance(old: State, values: Array, power: Array, sent: Array, time: float, o
     def finish(place: int, member: int, user: int) -> None:
         (band, group), update = groups[place], pending[place].result()
         track, delay, gains = update.finish(member)
-        users[user] = _with_track(users[user], band, track, elapsed, old.interval)
-        predicted[user] = errors_of(predict_user(users[user], elapsed, unit, out[user], band, as_received=False))
+        users[user] = with_track(users[user], band, track, old.interval)
+        if len(users[user].tracks) > 1:
+            carry(user, (delay, gains))
+        else:
+            predicted[user] = [(band, 1.0)]
+            band.write(delay, gains, unit, out[user])
         if next(finished[place]) == len(group.users):  # the last of them, whose neighbours are ready
             tracks = {int(own): users[own].tracks[band] for own in group.users}
             update.contested = hand_over(tracks, group)
             _set_tracks(users, band, tracks)
-        band.write(delay, gains, unit, out[user])
 
-    def carry(user: int) -> None:
-        predicted[user] = errors_of(predict_user(users[user], elapsed, unit, out[user], as_received=False))
+    def carry(user: int, fresh: tuple[Array, Array] | None = None) -> None:
+        pieces = predict_user(users[user], elapsed, old.interval, as_received=False, fresh=fresh)
+        predicted[user] = errors_of(pieces)
+        write(pieces, unit, out[user])
 
     # One queue, so that a thread which has no group left starts on the users of those that are done.
     members = [(place, *member) for place, (_, group) in enumerate(groups) for member in enumerate(group.users)]
@@ -137,20 +142,11 @@ def _soundings(state: State, power: Array, sent: Array) -> list[tuple[SubBand, A
 
 
 def _track(user: User, band: SubBand, time: float, interval: float) -> Track:
-    """Return the track that a sounding goes into. A hop's period is the time that its first sweep takes."""
-    track = user.tracks.get(band) or Track.empty(band.uplink, interval)
-    if not (track.soundings or len(track.paths)):
-        return replace(track, start=time)
-    if not (band.is_whole or track.has_period(interval)) and time - track.start > interval / 2:
-        return replace(track, period=time - track.start)
-    return track
-
-
-def _with_track(user: User, band: SubBand, track: Track, time: float, interval: float) -> User:
-    tracks = {other: own for other, own in user.tracks.items() if other is not band} | {band: track}
-    if len(tracks) > _MOST_HOPS:
-        del tracks[next(other for other in tracks if not other.is_whole)]
-    return User(tracks, user.boundaries if band.is_whole else checked_boundaries(user, band, track, time, interval))
+    """Return the track that a sounding goes into."""
+    track = user.tracks.get(band)
+    if track is None or not (track.soundings or len(track.paths)):
+        track = first_track(user, band, time, interval)
+    return with_period(track, time, band.system.subcarrier_spacing)
 
 
 def _set_tracks(users: list[User], band: SubBand, tracks: dict[int, Track]) -> None:

@@ -1,4 +1,4 @@
-"""Learning from users who hop over the band: each stretch that is sounded as a whole is a system of its own."""
+"""Learning from users who hop or take turns: each stretch that is sounded as a whole is a system of its own."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -16,10 +16,12 @@ Stretch = tuple[Array, Array]  # users, and positions on the subcarrier axis
 
 
 def find_stretches(uplink: Uplink, pilots: Array) -> list[Stretch]:
-    """Return those of (snapshot, user, subcarrier) pilots, or none if nobody hops."""
-    found, hopping = list[Stretch](), False
-    for users, tones in separate_groups(pilots):
+    """Return those of (snapshot, user, subcarrier) pilots, or none if nobody hops or takes turns on a tone."""
+    groups = separate_groups((pilots != 0).swapaxes(0, 1).reshape(uplink.users, -1))
+    found, apart = list[Stretch](), len(groups) > len(separate_groups(pilots))
+    for users, _ in groups:
         sounded, stretch = pilots[:, users] != 0, np.zeros(uplink.subcarriers, int)
+        tones = np.flatnonzero(sounded.any(axis=(0, 1)))
         for own in sounded.swapaxes(0, 1):
             reached, counts = np.flatnonzero(own.any(axis=0)), Counter(row.tobytes() for row in own if row.any())
             bands = [covered_band(uplink, np.flatnonzero(np.frombuffer(row, bool)), reached) for row in counts]
@@ -27,11 +29,11 @@ def find_stretches(uplink: Uplink, pilots: Array) -> list[Stretch]:
                 for band in bands:  # each cuts in two the stretches that it overlaps
                     stretch[band] += stretch.max() + 1
                     stretch = np.unique(stretch, return_inverse=True)[1]
-        hopping |= bool(stretch.any())
+        apart |= bool(stretch.any())
         for number in dict.fromkeys(stretch[tones]):
             part = np.flatnonzero(stretch == number)
             found.append((users[sounded[..., part].any(axis=(0, 2))], part))
-    return found if hopping else []
+    return found if apart else []
 
 
 def learn_stretches(

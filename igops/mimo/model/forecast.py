@@ -1,18 +1,20 @@
 """All users' channels at a later time, put together from the tracks of their sub-bands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from igops.arrays import Array
-from igops.mimo.model.prediction import Prediction, predict
-from igops.mimo.model.state import LAGS, State, User
+from igops.mimo.model.pieces import Piece, still_correlated, turns_while_held
+from igops.mimo.model.state import YOUNG, State, User
+from igops.mimo.model.stitching import stitched
 from igops.mimo.model.sub_band import SubBand
+from igops.mimo.model.track import Track
 
-_SOUND, _WORTHLESS = 0.25, 0.3  # an alias factor this close to 1, or to 0, is taken for that: plain choices
+_STILL = 0.95  # the squared correlation over a sweep of the hops, from which a user is still: a plain choice
 
-Predicted = list[tuple[SubBand, Prediction]]
-"""A user's predictions, with later soundings after the earlier ones that they cover."""
+Predicted = list[tuple[SubBand, Piece]]
+"""A user's predictions, from that of the whole band. Each takes the place of the earlier ones that it overlaps."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,17 +44,54 @@ class Forecast:
 
 
 def predict_user(
-    user: User, time: float, unit: float, out: Array | None, but: SubBand | None = None, *, as_received: bool
+    user: User, time: float, interval: float, *, as_received: bool, fresh: tuple[Array, Array] | None = None
 ) -> Predicted:
-    """Fill a user's (antenna, tone) channel ``out``, on all sub-bands but one. See ``predict`` for the rest."""
-    predicted = []
-    for band, track in user.current:
-        if band is not but:
-            factor = None if band.is_whole else _alias_factor(user.boundaries, track.lag(time))
-            predicted.append((band, found := predict(band, track, time, factor, as_received=as_received)))
-            if out is not None:
-                band.write(found.delay, found.gains, unit, out)
-    return predicted
+    """Return a user's channel, with each subcarrier from the track that knows it best. See ``predict``.
+
+    ``fresh`` has the delays and the gains that a sounding at this very time gave.
+    """
+    *earlier, (band, track) = user.current
+    if not earlier:
+        return [(band, Piece.at(band, track, time, as_received=as_received))]
+    as_received &= time > track.last + 1e-12
+    pieces = [_piece(user, band, track, time, interval, as_received, checked=False)]
+    # A new phase would hide an alias at the boundaries, and so would a neighbour that is mostly error.
+    checked = pieces[0].error < 0.5 and not any(own.random_phase for own in user.tracks.values())
+    pieces += [_piece(user, *own, time, interval, as_received, checked) for own in earlier]
+    if fresh:
+        pieces[0] = replace(pieces[0], delay=fresh[0], gains=fresh[1])
+    unheard = [piece for piece in pieces[1:] if not piece.track.soundings]
+    handset = any(piece.track.random_phase for piece in pieces) or (
+        any(0 < piece.track.soundings < YOUNG for piece in pieces) and turns_while_held(user.decorrelation)
+    )
+    heard = [piece for piece in pieces if piece not in unheard]
+    longest = max(time - piece.track.last for piece in heard) / interval
+    still = still_correlated(user.decorrelation, longest, as_received=True) > _STILL
+    pieces = unheard + stitched(heard, handset=handset, still=still)
+    # An older track must promise half the error of the latest, since it cannot know of a sudden change.
+    pieces.sort(key=lambda own: (-own.error / (2 if own.band is band else 1), not own.band.is_whole))
+    return [(piece.band, piece) for piece in pieces[[own.band.is_whole for own in pieces].index(True) :]]
+
+
+def _piece(
+    user: User, band: SubBand, track: Track, time: float, interval: float, as_received: bool, checked: bool
+) -> Piece:
+    """Return a hop's prediction, or its last estimate if the user's other soundings show that to last better."""
+    lag, kept = (time - track.last) / interval, 0.0
+    if 0 < track.soundings < YOUNG and lag > 1e-9:
+        kept = still_correlated(user.decorrelation, lag, as_received=as_received)
+    if kept and track.soundings <= 2:  # it has learned no spectrum of its own
+        return Piece.held(band, track).faded(kept)
+    piece = Piece.at(band, track, time, as_received=as_received, checked=checked)
+    if kept <= 1 - piece.error:
+        return piece
+    return min(piece, Piece.held(band, track).faded(kept), key=lambda own: own.error)
+
+
+def write(predicted: Predicted, unit: float, out: Array) -> None:
+    """Fill a user's (antenna, tone) channel."""
+    for band, piece in predicted:
+        band.write(piece.delay, piece.gains, unit, out)
 
 
 def errors_of(predicted: Predicted) -> list[tuple[SubBand, float]]:
@@ -85,15 +124,3 @@ def as_forecast(state: State, channels: Array, predicted: list[Predicted]) -> Fo
     covariance = np.array(rows, channels.dtype)
     covariance *= state.unit**2
     return Forecast(channels, band_errors(state, list(map(errors_of, predicted))), covariance, sub_bands.ravel())
-
-
-def _alias_factor(boundaries: Array, lag: float) -> complex | None:
-    """Return what to multiply a hop's prediction by, or ``None`` if the hop boundaries say nothing of this lag."""
-    agreement, power = boundaries.T
-    step, seen = round(lag * LAGS), power.real > 0
-    if not (step % LAGS and seen.any()):
-        return None
-    factors = agreement / np.where(seen, power.real, 1)
-    factors /= np.maximum(np.abs(factors), 1)
-    found = complex(factors[step] if step < LAGS and seen[step] else max(factors[seen].real.min(), 0))
-    return 1 if abs(found - 1) < _SOUND else 0 if abs(found) < _WORTHLESS else found

@@ -10,7 +10,6 @@ from igops.arrays import Array
 from igops.mimo.model.history import packed
 from igops.mimo.model.layout import STEPS
 from igops.mimo.model.schema import ENTRIES, invalid
-from igops.mimo.model.state import LAGS
 from igops.mimo.system.uplink import Uplink
 
 _OF_STATE = {
@@ -73,7 +72,6 @@ def _from_version_2(uplink: Uplink, arrays: Mapping[str, Any]) -> dict[str, Any]
             rows[name].append(np.ravel(values) * ratio ** ENTRIES[name].unit)
     entries: dict[str, Any] = {name: np.concatenate(values) for name, values in rows.items()}
     entries["band_subcarriers"] = np.frombuffer(b"".join(bands), bool)
-    entries["hop_boundaries"] = arrays.get("seams", np.zeros((uplink.users, LAGS, 2)))
     return entries | {name: arrays[former] for name, former in _OF_STATE.items()} | {"unit": unit}
 
 

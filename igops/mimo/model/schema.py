@@ -45,7 +45,7 @@ ENTRIES = {
     "snapshots": Entry("", int, "snapshots", least=0),
     "double_precision": Entry("", bool, "double"),
     "band_subcarriers": Entry("band subcarrier", bool),
-    "hop_boundaries": Entry("user lag pair", complex),
+    "decorrelation": Entry("user lag sum", float, least=0, default=0),
     "noise_band": Entry("group", int, least=0),
     "noise_levels": Entry("group", float, unit=2, least=1e-300),
     "noise_subcarriers": Entry("group subcarrier", float, least=0),
@@ -107,7 +107,7 @@ def state_to_arrays(state: State) -> dict[str, Array]:
     system, bands = state.whole.system, {band: number for number, band in enumerate(state.bands)}
     rows: dict[str, list[Any]] = {name: [] for name in ENTRIES}
     rows["band_subcarriers"] = [np.isin(np.arange(system.subcarriers), band.tones) for band in bands]
-    rows["hop_boundaries"] = [user.boundaries for user in state.users]
+    rows["decorrelation"] = [user.decorrelation for user in state.users]
     for (band, key), noise in state.noise.items():
         weights, shape = np.zeros(system.subcarriers), np.zeros((system.antennas, system.antennas), complex)
         weights[band.tones[np.frombuffer(key, np.intp)]] = noise.tones
@@ -132,7 +132,7 @@ def state_from_arrays(blank: State, arrays: Mapping[str, Any]) -> State:
     """Rebuild a state of the system of ``blank`` from ``state_to_arrays``, checking every entry."""
     system = blank.whole.system
     sizes = {"user": system.users, "antenna": system.antennas, "subcarrier": system.subcarriers, "past": HISTORY}
-    sizes |= {"mode": min(MOST_MODES, system.antennas), "bin": BINS, "lag": LAGS, "pair": 2}
+    sizes |= {"mode": min(MOST_MODES, system.antennas), "bin": BINS, "lag": LAGS, "sum": 3}
     sizes |= {axis: np.size(arrays.get(name, ())) for axis, name in _COUNTED_BY.items()}
     sizes["band"] = np.size(arrays.get("band_subcarriers", ())) // system.subcarriers
     masks, band_of, user_of, counts = (
@@ -152,7 +152,7 @@ def state_from_arrays(blank: State, arrays: Mapping[str, Any]) -> State:
     for name, entry in ENTRIES.items():
         if entry.first_axis in lengths:
             stored[name] = np.split(stored[name], np.cumsum(lengths[entry.first_axis])[:-1])
-    users = [User({}, sums) for sums in stored["hop_boundaries"]]
+    users = [User({}, sums) for sums in stored["decorrelation"]]
     tracks = [(_track(stored, row), user_of[row], bands[band_of[row]]) for row in range(len(user_of))]
     for track, user, band in sorted(tracks, key=lambda own: own[0].last if own[0].soundings else -np.inf):
         if track.soundings or band.is_whole:

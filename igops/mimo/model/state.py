@@ -10,25 +10,32 @@ from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.noise import NoiseShape
 
-LAGS = 16  # that are told apart in one sweep of the hops: a plain choice
+LAGS = 16  # octaves of the time between soundings, in which decorrelation is recorded: a plain choice
+YOUNG = 16  # soundings, before which a hop's Doppler spectrum may serve worse than holding it: a plain choice
 
 
 @dataclass(frozen=True, eq=False)
 class User:
     """A user's tracks, from the one sounded longest ago. There is always one for the whole band, if only an empty one.
 
-    ``boundaries`` compares predictions with a neighbouring hop's estimates. For each lag, it holds the sum of estimate
-    times conjugate prediction, and that of the prediction's power.
+    ``decorrelation`` compares estimates of the same subcarriers, on any hop. For each octave of the time between them,
+    it holds faded sums of their squared correlation: that which their errors allow, that which they have up to phase
+    and timing, and that which they have as received.
     """
 
     tracks: dict[SubBand, Track]
-    boundaries: Array = field(default_factory=lambda: np.zeros((LAGS, 2), complex))
+    decorrelation: Array = field(default_factory=lambda: np.zeros((LAGS, 3)))
 
     @property
     def current(self) -> list[tuple[SubBand, Track]]:
-        """The track of the whole band, and those of the hops that were sounded since."""
+        """The track of the whole band, and each one that is the latest or the most sounded on some subcarrier."""
         tracks = list(self.tracks.items())
-        return tracks[[band.is_whole for band in self.tracks].index(True) :]
+        if len(tracks) == 1:
+            return tracks
+        masks, places = np.array([band.mask for band in self.tracks]), np.arange(1, len(tracks) + 1)
+        ranks = places, places + len(tracks) * np.array([track.soundings for _, track in tracks])
+        best = {place for rank in ranks for place in np.unique((masks * rank[:, None]).argmax(axis=0))}
+        return [own for place, own in enumerate(tracks) if place in best or own[0].is_whole]
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,9 +31,24 @@ class SubBand:
         self.uplink = system if self.is_whole else narrowed(system, np.arange(system.users), tones, ones)
         self.pilot_unit = float(np.abs(system.pilots).max())
         self.slope, self.resolution = Band.of(self.uplink).slope, Band.of(self.uplink).resolution
+        indices = self.uplink.subcarrier_indices
+        self.edges, self.centre = (int(indices.min()), int(indices.max())), float(indices.mean())
+        self.mask = np.isin(np.arange(system.subcarriers), tones)
         self._places = np.flatnonzero(np.isin(read, tones))
         self._layouts: list[tuple[Array, list[Group]]] = []
         self._spans: dict[tuple[int, int], Steering] = {}
+
+    def overlap(self, other: "SubBand") -> int:
+        """Return the width in subcarriers that two sub-bands share, or minus that of the gap between them."""
+        return min(self.edges[1], other.edges[1]) - max(self.edges[0], other.edges[0]) + 1
+
+    def holds(self, other: "SubBand") -> bool:
+        """Say whether another sub-band lies inside this one."""
+        return self.edges[0] <= other.edges[0] and other.edges[1] <= self.edges[1]
+
+    def steering(self, delay: Array, indices: Array) -> Array:
+        """Return what paths of gain 1 put on any subcarrier indices, (subcarrier, path)."""
+        return np.exp(np.outer(indices - self.centre, delay * (-2j * np.pi / self.uplink.delay_bins)))
 
     def process_noise(self, period: float) -> float:
         """Return the standard deviation, in taps, of a delay's change between soundings so many seconds apart.

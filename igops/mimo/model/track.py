@@ -80,10 +80,6 @@ class Track:
         """Say whether the timing steps too far for the paths to follow, so that it must be sought in each sounding."""
         return self.timing_variance > (resolution / 4) ** 2
 
-    def has_period(self, interval: float) -> bool:
-        """Say whether it was sounded in two sweeps. Symbols less than half a snapshot interval apart are of one."""
-        return self.last - self.start > interval / 2
-
     def expected(self, time: float, *, learn: bool = False, aliases: Array | None = None) -> Expected:
         """Return the modes at a time. The options are those of ``DopplerPredictor.at``."""
         mean, own, spectrum = self._predictor.at(time, learn=learn, aliases=aliases)

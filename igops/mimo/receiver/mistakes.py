@@ -95,7 +95,8 @@ def _sharpness(uplink: Uplink, values: Array, pilots: Array) -> tuple[Array, Arr
 
     Noise would add to the variance, so it is taken between two halves of the data.
     """
-    if len(values) > 1:
+    heard = [pilots[first::2].any(axis=(0, 2)) for first in (0, 1)] if pilots.ndim == 3 else [True, True]
+    if len(values) > 1 and np.array_equal(*heard):  # users who take turns may be missing from a half
         halves = [(values[first::2], pilots if pilots.ndim == 2 else pilots[first::2]) for first in (0, 1)]
     else:
         halves = [(values[:, first::2] if values.shape[1] > 1 else values, pilots) for first in (0, 1)]

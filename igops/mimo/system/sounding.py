@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,13 @@ from igops.resources import require_memory
 _SYMBOLS = 14  # in a slot with the normal cyclic prefix
 _HOPPINGS = ("neither", "groupHopping", "sequenceHopping")
 _PERIODS = (1, 2, 4, 5, 8, 10, 16, 20, 32, 40, 64, 80, 160, 320, 640, 1280, 2560)  # slots, as TS 38.331 allows
+_GUARDS = {120e3: 2, 480e3: 7, 960e3: 14}  # symbols between a terminal's resources, where that is not 1
 _FRAMES = 1024  # after which the frame number, and so the count of hops, starts again
 
 
 @dataclass(frozen=True, kw_only=True)
 class SrsResource:
-    """One terminal's periodic SRS resource. The fields are those of ``SRS-Resource``, with TS 38.211's symbols.
+    """A terminal's periodic SRS resource. The fields are those of ``SRS-Resource``, with TS 38.211's symbols.
 
     Parameters
     ----------
@@ -46,6 +48,9 @@ class SrsResource:
         T_SRS and T_offset, in slots.
     sequence_id
         n_ID^SRS.
+    terminal
+        Any number that the resources of one ``SRS-ResourceSet`` for ``antennaSwitching`` share. Each sounds other
+        antennas: 1T2R has two resources of one port, 1T4R has four, and 2T4R has two of two ports.
     """
 
     nrof_srs_ports: int = 1
@@ -64,6 +69,7 @@ class SrsResource:
     periodicity: int = 40
     offset: int = 0
     sequence_id: int = 0
+    terminal: int | None = None
 
     def __post_init__(self) -> None:
         self._check("nrof_srs_ports", (1, 2, 4))
@@ -81,6 +87,8 @@ class SrsResource:
             counts | {"offset": self.periodicity} | ({} if self.c_srs is None else {"c_srs": 64})
         ).items():
             self._check(name, range(count))
+        if self.terminal is not None:
+            object.__setattr__(self, "terminal", whole_number("terminal", self.terminal, minimum=0))
         if self.group_or_sequence_hopping not in _HOPPINGS:
             given = self.group_or_sequence_hopping
             raise InputError(f"group_or_sequence_hopping is {given!r}, and must be one of {', '.join(_HOPPINGS)}.")
@@ -153,7 +161,7 @@ class Sounding:
     Parameters
     ----------
     resources
-        An ``SrsResource`` for each terminal.
+        An ``SrsResource`` for each terminal, or several with the same ``terminal`` for one that switches antennas.
     subcarriers, subcarrier_spacing
         As for ``Uplink``. The lowest subcarrier is the one from which ``freq_domain_shift`` counts.
     first_slot
@@ -183,8 +191,13 @@ class Sounding:
         )
         self._band = -(-(int(np.ptp(self._indices)) + 1) // 12)  # resource blocks
         self.resources = tuple(self._fitted(number, resource) for number, resource in enumerate(resources))
-        self.terminals = np.repeat(np.arange(len(resources)), [own.nrof_srs_ports for own in resources])
-        """(user,): the resource of each."""
+        names = [~number if own.terminal is None else own.terminal for number, own in enumerate(resources)]
+        ports, order = [own.nrof_srs_ports for own in resources], list(dict.fromkeys(names))
+        self._edges, self.terminals = np.cumsum([0, *ports]), np.repeat([order.index(name) for name in names], ports)
+        """(user,): the terminal of each, counted in the order in which they first appear."""
+        for one, two in combinations(range(len(names)), 2):
+            if names[one] == names[two]:
+                self._check_switching(one, two)
         self._period = math.lcm(*(own.periodicity for own in resources))
         moments = {
             (slot - self._first) % self._period * _SYMBOLS + symbol
@@ -193,6 +206,20 @@ class Sounding:
             for symbol in own._symbols
         }
         self._moments = np.array(sorted(moments))
+
+    def _check_switching(self, *numbers: int) -> None:
+        """Refuse two resources of a terminal that TS 38.214 §6.2.1.2 does not allow in one set."""
+        one, two = (self.resources[number] for number in numbers)
+        pair = f"Resources {numbers[0]} and {numbers[1]} switch the antennas of terminal {one.terminal}"
+        if one.nrof_srs_ports != two.nrof_srs_ports:
+            raise InputError(f"{pair}, so they need the same nrof_srs_ports: one for each of its transmitters.")
+        between = max(one._symbols[0] - two._symbols[-1], two._symbols[0] - one._symbols[-1]) - 1
+        guard = _GUARDS.get(self._spacing, 1)
+        if between < guard and (one.offset - two.offset) % math.gcd(one.periodicity, two.periodicity) == 0:
+            raise InputError(
+                f"{pair}, and meet in a slot without a guard period of {guard} symbol{'s' * (guard > 1)} between "
+                "them. Change start_position or offset."
+            )
 
     def _fitted(self, number: int, resource: SrsResource) -> SrsResource:
         room, widths = self._band - resource.freq_domain_shift, [row[0] for row in BANDWIDTHS]
@@ -237,7 +264,7 @@ class Sounding:
         """Return (snapshot, user, subcarrier) pilots of the snapshots in that range, zero where a user is silent."""
         shape = (max(stop - start, 0), self.users, 12 * self._band)
         require_memory(32 * math.prod(shape), "The pilots", "Ask for fewer snapshots at a time.")
-        pilots, edges = np.zeros(shape, complex), np.searchsorted(self.terminals, np.arange(len(self.resources) + 1))
+        pilots, edges = np.zeros(shape, complex), self._edges
         for sent, slot, symbol in zip(pilots, *(part.tolist() for part in self.places(start, stop)), strict=True):
             slot %= _FRAMES * self._slots_in_frame
             for own, first, last in zip(self.resources, edges, edges[1:], strict=False):
@@ -250,11 +277,11 @@ class Sounding:
     def uplink(self, array: ArrayLike, **options: Any) -> Uplink:
         """Return the system, with ``Uplink``'s other ``options``. Its own pilots hold each user's hops side by side."""
         whole = np.zeros((self.users, 12 * self._band), complex)
-        for own, first in zip(self.resources, np.unique(self.terminals, return_index=True)[1], strict=True):
+        for own, first in zip(self.resources, self._edges, strict=False):
             for count in range(own._hops):
                 own._send(whole[first:], count, own._symbols[0])
         pilots, options = whole[:, self._indices - self._indices.min()], {"subcarrier_spacing": self._spacing} | options
         return Uplink(array, subcarriers=self._indices, pilots=pilots, terminals=self.terminals, **options)
 
     def __repr__(self) -> str:
-        return f"<Sounding: {self.users} ports of {len(self.resources)} terminals on {self._band} resource blocks>"
+        return f"<Sounding: {self.users} ports of {self.terminals.max() + 1} terminals on {self._band} resource blocks>"
