@@ -10,9 +10,10 @@ from igops.arrays import Array, squared_magnitude
 from igops.solver.stack import Stack
 
 # Tuned on 12 built-in users and 64 antennas, sounded every 20 ms, where the sum rate is about 30 bit/s/Hz.
-_ROUNDS = 8  # 4 lose 0.3 bit/s/Hz, and 20 gain 0.2
-_SAMPLED_TONES = 12  # on which the rounds run. All tones gain 0.3 bit/s/Hz.
+_ROUNDS = 8  # 14 gain under 0.1 bit/s/Hz
+_SAMPLED_TONES = 12  # on which the rounds run. 24 gain under 0.1 bit/s/Hz.
 _POWER_ITERATIONS = 16  # 4 lose 0.5 bit/s/Hz, and 64 gain nothing
+_FADING = np.exp(-np.euler_gamma)  # a Rayleigh signal's geometric mean power over its mean, which is what a rate sees
 _LEAST_POWER = 1e-6  # of the total, which keeps each weight above zero. A plain choice.
 
 
@@ -26,8 +27,8 @@ def weighted_mmse(channels: Array, covariance: Array, noise: Array, fairness: fl
     """Return beams that raise Σ (1 − fairness)·r + fairness·mean(r)·log r, for the rates r = log(1 + S/I).
 
     A signal S or an interference I is the mean of |(h + e)ᴴv|², for errors e of the (user, antenna, antenna)
-    ``covariance``. Each user's power and weight are shared by all tones, so they are found on a few, and then one
-    pass serves the rest.
+    ``covariance``. Each user's power and weight are shared by all tones, so they are found on a few, and then two
+    passes serve the rest.
     """
     sample, beams = channels[:: -(-len(channels) // _SAMPLED_TONES)], None
     power = np.full(len(noise), 1 / len(noise))
@@ -35,7 +36,8 @@ def weighted_mmse(channels: Array, covariance: Array, noise: Array, fairness: fl
     for _ in range(_ROUNDS):
         beams = _improved(sample, covariance, noise, weight, beams)
         power, weight = _allocated(_mean_gains(sample, covariance, beams), noise, power, fairness)
-    beams = _improved(channels, covariance, noise, weight, beams if len(sample) == len(channels) else None)
+    beams = beams if len(sample) == len(channels) else _improved(channels, covariance, noise, weight, None)
+    beams = _improved(channels, covariance, noise, weight, beams)
     return beams * np.sqrt(power, dtype=beams.real.dtype)[:, None]
 
 
@@ -77,9 +79,10 @@ def _first_beams(channels: Array, covariance: Array, nulling: Array, precision: 
 
 
 def _mean_gains(channels: Array, covariance: Array, beams: Array) -> Array:
-    """Return the (user, stream) mean of |(h + e)ᴴv|² over the errors and the tones."""
+    """Return the (user, stream) mean of |(h + e)ᴴv|² over the errors and the tones, less what fading takes."""
     outer = beams.transpose(1, 2, 0).conj() @ beams.swapaxes(0, 1) / len(beams)
     of_errors = (covariance.reshape(len(outer), -1) @ outer.reshape(len(outer), -1).T).real
+    of_errors[np.diag_indices(len(outer))] *= _FADING
     return squared_magnitude(channels.conj() @ beams.mT).mean(axis=0, dtype=float) + np.maximum(of_errors, 0)
 
 
