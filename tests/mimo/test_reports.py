@@ -133,3 +133,16 @@ def test_an_estimator_reports_what_one_snapshot_can_tell():
     np.testing.assert_allclose(report.delay_spread[0], spread, rtol=0.1, atol=RESOLUTION / 4)
     np.testing.assert_allclose(report.sub_band_error.mean(axis=2), estimate.expected_error, rtol=1e-3)
     assert estimator.estimate(received[1]).report.sub_band_error.shape == (4, 17)
+
+
+def test_a_doppler_spread_is_seen_through_its_aliases():
+    fine = igops.moving_channels(UPLINK.array, 4, 10 * COUNT, speed=17, snapshot_interval=INTERVAL / 5, seed=2)
+    tapered = np.array(fine.gains) * np.hanning(10 * COUNT)[:, None, None]
+    spectrum = np.sum(np.abs(np.fft.fft(tapered, axis=1)) ** 2, axis=(2, 3))
+    spread = moments(np.tile(np.fft.fftfreq(10 * COUNT, INTERVAL / 5), (4, 1)), spectrum)[1]
+    paths = igops.moving_channels(UPLINK.array, 4, COUNT, speed=17, snapshot_interval=2 * INTERVAL, seed=2)
+    tracker = igops.Tracker(UPLINK, snapshot_interval=2 * INTERVAL)
+    last = [tracker.step(y) for y in UPLINK.receive(paths.response(UPLINK, clip=True), NOISE, seed=0)][-1]
+    # With its aliases, a flat spectrum has 29 Hz.
+    assert spread.min() > 2 * 29
+    assert np.abs(np.log2(last.report.doppler / spread)).max() < 1

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from igops.arrays import Array, squared_magnitude
-from igops.mimo.model.doppler import BINS
 from igops.mimo.model.prior import Prior
 from igops.mimo.model.state import State, User
 from igops.mimo.model.sub_band import SubBand
@@ -100,14 +99,21 @@ def _user_figures(user: User) -> list[float]:
 
 def _doppler_figures(track: Track) -> tuple[float, float]:
     """Return the mean and the rms width of the Doppler spectrum, in hertz."""
-    spectrum, cycles = np.maximum(track.paths.energy, 0) @ track.paths.spectrum, np.fft.fftfreq(BINS)
-    if track.soundings < _LEAST_SOUNDINGS or not spectrum.sum() > 0:
+    power = np.maximum(track.paths.energy, 0)
+    if track.soundings < _LEAST_SOUNDINGS or not power.sum() > 0:
         return np.nan, np.nan
-    mean, spread, (correlation, gap) = np.average(cycles, weights=spectrum), _spread(cycles, spectrum), _lag_one(track)
+    (correlation, gap), (mean, square) = _lag_one(track), np.average(track.doppler.moments(), axis=1, weights=power)
+    mean, spread = mean - np.rint(mean), np.sqrt(max(square - mean**2, 0))
     if abs(correlation) > _NARROW:  # the pulse-pair estimate, which is free of the spectrum's floor and its resolution
         mean = np.angle(correlation) / (2 * np.pi * gap)
-        spread = np.sqrt(2 * np.log(max(1 / abs(correlation), 1))) / (2 * np.pi * gap)
+        if spread < _width(_NARROW):  # and no fast scatter is aliased beside a line of sight
+            spread = _width(abs(correlation)) / gap
     return np.nan if track.random_phase else mean / track.period, spread / track.period
+
+
+def _width(correlation: float) -> float:
+    """Return the rms width, in cycles per lag, of a Gaussian spectrum that has this correlation at one lag."""
+    return float(np.sqrt(2 * np.log(max(1 / correlation, 1))) / (2 * np.pi))
 
 
 def _lag_one(track: Track) -> tuple[complex, float]:
