@@ -54,23 +54,35 @@ def predict_user(
     if not earlier:
         return [(band, Piece.at(band, track, time, as_received=as_received))]
     as_received &= time > track.last + 1e-12
-    pieces = [_piece(user, band, track, time, interval, as_received, checked=False)]
-    # A new phase would hide an alias at the boundaries, and so would a neighbour that is mostly error.
-    checked = pieces[0].error < 0.5 and not any(own.random_phase for own in user.tracks.values())
-    pieces += [_piece(user, *own, time, interval, as_received, checked) for own in earlier]
+    # A new phase would hide an alias at the boundaries.
+    checked = any(own.soundings for _, own in earlier) and not any(own.random_phase for own in user.tracks.values())
+    given = [_piece(user, *own, time, interval, as_received, checked) for own in [(band, track), *earlier]]
     if fresh:
-        pieces[0] = replace(pieces[0], delay=fresh[0], gains=fresh[1])
-    unheard = [piece for piece in pieces[1:] if not piece.track.soundings]
-    handset = any(piece.track.random_phase for piece in pieces) or (
-        any(0 < piece.track.soundings < YOUNG for piece in pieces) and turns_while_held(user.decorrelation)
-    )
-    heard = [piece for piece in pieces if piece not in unheard]
-    longest = max(time - piece.track.last for piece in heard) / interval
-    still = still_correlated(user.decorrelation, longest, as_received=True) > _STILL
-    pieces = unheard + stitched(heard, handset=handset, still=still)
+        given[0] = replace(given[0], delay=fresh[0], gains=fresh[1])
+    pieces = _joined(user, given, time, interval)
+    if (
+        checked
+        and time > track.last + 1e-12
+        and sum(own.scale for own in pieces) < sum(own.scale for own in given) - 0.01
+    ):
+        # They contradict each other, and none is fresh enough to be the judge.
+        given = [_piece(user, own.band, own.track, time, interval, as_received, checked=False) for own in given]
+        pieces = _joined(user, given, time, interval)
     # An older track must promise half the error of the latest, since it cannot know of a sudden change.
     pieces.sort(key=lambda own: (-own.error / (2 if own.band is band else 1), not own.band.is_whole))
     return [(piece.band, piece) for piece in pieces[[own.band.is_whole for own in pieces].index(True) :]]
+
+
+def _joined(user: User, pieces: list[Piece], time: float, interval: float) -> list[Piece]:
+    """Return the pieces, with those that have been sounded in the frame of the first."""
+    unheard = [piece for piece in pieces[1:] if not piece.track.soundings]
+    heard = [piece for piece in pieces if piece not in unheard]
+    handset = any(piece.track.random_phase for piece in heard) or (
+        any(piece.track.soundings < YOUNG for piece in heard) and turns_while_held(user.decorrelation)
+    )
+    longest = max(time - piece.track.last for piece in heard) / interval
+    still = still_correlated(user.decorrelation, longest, as_received=True) > _STILL
+    return unheard + stitched(heard, handset=handset, still=still)
 
 
 def _piece(
