@@ -55,6 +55,7 @@ class Road(Cell):
         tracker, rows = igops.Tracker(self.uplink, snapshot_interval=INTERVAL, **options), []
         received = self.received if sent is None else np.sum(self.channels * sent[:, :, None], axis=1) + self.added
         with warnings.catch_warnings(record=True, action="always", category=igops.IgopsWarning) as caught:
+            warnings.filterwarnings("ignore", "predict gives zeros")  # about the call, and no fault of the snapshots
             for t, time in enumerate(self.times):
                 ahead = time - (tracker.time or 0)
                 foreseen = self.errors(tracker.predict(ahead), t), tracker.prediction_error(ahead)

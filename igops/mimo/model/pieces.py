@@ -144,7 +144,7 @@ def still_correlated(record: Array, lag: float, *, as_received: bool) -> float:
     """
     if not len(seen := np.flatnonzero(record[:, 0] > 0)):
         return 0.0
-    octave = seen[min(np.searchsorted(seen, _octave(lag)), len(seen) - 1)]
+    octave = seen[min(int(np.searchsorted(seen, _octave(lag))), len(seen) - 1)]
     kept = min(record[octave, 1 + as_received] / record[octave, 0], 0.999)
     return float(kept ** (4.0 ** max(_octave(lag) - octave, 0)))
 
