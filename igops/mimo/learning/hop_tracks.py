@@ -71,7 +71,7 @@ def _moved(source: SubBand, track: Track, band: SubBand, time: float, *, inside:
     if inside and track.soundings:
         gains = np.tensordot(mixing.astype(np.complex64), track.history.gains, 1)
         paths = replace(paths, precision=own.precision, past_delay=own.past_delay * scale)
-        new = replace(new, forecast_match=track.forecast_match, held_match=track.held_match)
+        new = replace(new, record=track.record)
         new = replace(new, times=track.times, phases=track.phases, start=track.start, soundings=track.soundings)
     elif not inside:  # paths that a band does not resolve fade differently elsewhere, so they are young again
         paths = replace(

@@ -94,30 +94,14 @@ def fitted_delays(before: Array, after: Array, gradient: Array, information: Arr
 
 
 @brief
-def matches(modes: Array, gain: Array, noise: Array, mean: Array, held: Array) -> tuple[float, float]:
-    """Return the squared cosines of (path, antenna) gains with a (path, mode) forecast, and with the ``held`` modes."""
-    products, norms, total = np.zeros(2, np.complex128), np.full(2, 1e-300), 1e-300
-    for p in range(len(modes)):
-        for m in range(modes.shape[1] if p < len(held) else 0):
-            if held[p, m] != 0:
-                value = inner(modes, p * modes.shape[1] + m, gain, p)
-                total += squared(value) - noise[p]
-                for k, guess in enumerate((mean[p, m], held[p, m])):
-                    products[k], norms[k] = products[k] + guess.conjugate() * value, norms[k] + squared(guess)
-    total = max(total, 1e-300)
-    return min(squared(products[0]) / norms[0] / total, 1), min(squared(products[1]) / norms[1] / total, 1)
-
-
-@brief
-def distinct(delay: Array, energy: Array, start: float, stop: float, resolution: float) -> Array:
-    """Say which paths are near the window, and not hidden by a stronger one."""
-    kept = np.empty(len(delay), np.bool_)
-    for p in range(len(delay)):
-        hidden = 0
+def hosts(delay: Array, energy: Array, resolution: float) -> Array:
+    """Return for each path the one that it is merged into: itself, unless a stronger one hides it."""
+    host = np.arange(len(delay))
+    for p in np.argsort(-energy):
         for q in range(len(delay)):
-            hidden += (abs(delay[p] - delay[q]) < _MERGED * resolution) & (energy[p] < energy[q])
-        kept[p] = not hidden and start - resolution < delay[p] < stop + resolution
-    return kept
+            if abs(delay[p] - delay[q]) < _MERGED * resolution and energy[q] > energy[host[p]] and host[q] == q:
+                host[p] = q
+    return host
 
 
 @brief

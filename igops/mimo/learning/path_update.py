@@ -34,6 +34,22 @@ def with_innovations(paths: Paths, gain: Array, noise: Array, mean: Array, varia
     return replace(paths, doppler_rate=doppler_rate, excess_variance=excess_variance, white=white)
 
 
+def merged(
+    host: Array, found: Array, gain: Array, sample: Array, history: History, modes: Array
+) -> tuple[Array, Array, History]:
+    """Return the last three with what each path has, and was ``found`` to have now, added to its ``host``."""
+    hidden = np.flatnonzero(host != np.arange(len(host)))
+    gain, sample, old = gain.copy(), sample.copy(), hidden[np.maximum(hidden, host[hidden]) < len(history.gains)]
+    for values in (gain, sample):
+        np.add.at(values, host[hidden], found[hidden])
+    if len(old):
+        history = History(history.covariance.copy(), history.gains.copy(), history.values.copy())
+        for values in (history.covariance, history.gains):
+            np.add.at(values, host[old], values[old])
+        history.project(modes, host[old])
+    return gain, sample, history
+
+
 def with_gains(
     paths: Paths, history: History, kept: Array, gain: Array, sample: Array, noise: Array, loud: LoudNoise
 ) -> tuple[Paths, History, Array]:

@@ -16,7 +16,7 @@ from igops.mimo.learning.group_update import GroupUpdate, Setting
 from igops.mimo.learning.hand_over import hand_over
 from igops.mimo.learning.hop_tracks import first_track, with_track
 from igops.mimo.learning.periods import with_period
-from igops.mimo.learning.ports import share_covariances
+from igops.mimo.learning.ports import join_ports
 from igops.mimo.model.forecast import band_errors, errors_of, predict_user, write
 from igops.mimo.model.layout import Group
 from igops.mimo.model.state import State, User
@@ -117,8 +117,8 @@ def advance(old: State, values: Array, power: Array, sent: Array, time: float, o
     for band in dict.fromkeys(band for band, _ in groups):
         own = [update for update in updates if update.band is band]
         tracks = {int(user): users[user].tracks[band] for update in own for user in update.group.users}
-        share_covariances(tracks, [update.group for update in own])
         find_carrier(tracks, band.uplink)
+        join_ports(tracks, [update.group for update in own])
         _set_tracks(users, band, tracks)
     state.noise.update(_noises(old, state, updates))
     return Step(state, updates, predicted)

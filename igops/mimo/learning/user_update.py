@@ -11,14 +11,15 @@ import scipy.special
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.inference.joint import GainPrior
 from igops.mimo.learning.delay_steps import joint_steps, variance_along
-from igops.mimo.learning.path_rules import distinct, fitted_delays, matches, step_delays, widen
+from igops.mimo.learning.path_rules import fitted_delays, hosts, step_delays, widen
 from igops.mimo.learning.path_search import PathSearch
-from igops.mimo.learning.path_update import with_clusters, with_gains, with_innovations, with_modes
-from igops.mimo.learning.phases import with_phase_rule
+from igops.mimo.learning.path_update import merged, with_clusters, with_gains, with_innovations, with_modes
+from igops.mimo.learning.phases import is_due, with_phase_rule
 from igops.mimo.model.aliases import step_correlation, votes
 from igops.mimo.model.history import HISTORY, LoudNoise
 from igops.mimo.model.layout import Group
 from igops.mimo.model.paths import Paths, from_modes, in_modes
+from igops.mimo.model.record import Record, channel_products
 from igops.mimo.model.steering import Profile, Steering
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.gains import GainFit
@@ -36,9 +37,8 @@ _LOOSE = 3  # soundings, in which a new path has no past to keep to. On the pape
 _PREDICTABLE = 5  # times its variance, which a forecast's power must be to say anything of single antennas
 _MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitude
 _KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that their scale cannot drift
+_PAST = 0.05  # of the last gains, which is added to a forecast to fit a phase, in case that says nothing
 _RECENT = 16  # soundings, over which the variances of timing and gain fade
-_MATCHES = 6  # soundings, over which the record of forecasts against held estimates fades
-_PHASE_TEST = 8  # soundings between tests of a phase that has long run on, while no forecast fails
 _TIMING_MODES = 16  # the strongest, which are matched
 
 
@@ -72,6 +72,7 @@ class UserUpdate:
         self._antenna_gains, self._gain_variance = np.ones(group.uplink.antennas, complex), 0 * track.gain_variance
         self.jitters, self.is_young = track.jitters(self._resolution), track.soundings <= _LOOSE
         self._sought = self._loosened = False
+        self._unknown = float(self._variance.sum() + track.white.sum() * group.uplink.antennas + track.missing)
         self._missing, self._fitted = 0.0, self.paths.delay
 
     @property
@@ -125,7 +126,7 @@ class UserUpdate:
         if self._track.random_phase:
             spread, past = self._variance + (self._white + noise)[:, None], self._track.history.values[:, -1]
             predicted = self._mean.copy()
-            predicted[: len(past)] += 0.05 * past
+            predicted[: len(past)] += _PAST * past
             phase = complex(np.exp(1j * np.angle(np.vdot(predicted, in_modes(paths.modes, gain) / spread))))
             mean, self._phase = from_modes(paths.modes, self._mean, phase), phase
             self._revise_antenna_gains(gain, mean, noise)
@@ -138,7 +139,9 @@ class UserUpdate:
         prior, shares = self._track.gain_variance, squared_magnitude(self.paths.modes)
         spread = (self._variance.astype(np.float32)[:, None] @ shares)[:, 0] + (self._white + noise)[:, None]
         fit = GainFit.of(gain.T, mean.T, 1 / spread.T)
-        self._gain_variance = (squared_magnitude(fit.gain - 1) * fit.precision - 1.5) / (fit.precision + 10)
+        # A factor that lasts is the channel's own change, and would keep the paths from following it.
+        change = np.minimum(squared_magnitude(fit.gain - 1), squared_magnitude(fit.gain - 1 - self._track.last_gains))
+        self._gain_variance = (change * fit.precision - 1.5) / (fit.precision + 10)
         self._gain_variance *= squared_magnitude(mean).sum() > _PREDICTABLE * self._variance.sum()
         gains = fit.posterior(prior)
         self._antenna_gains = np.abs(gains).clip(1 / _MOST_FACTOR, _MOST_FACTOR) * np.exp(1j * np.angle(gains))
@@ -205,19 +208,20 @@ class UserUpdate:
     def finish(self, found: Array, gain: Array, sample: Array, noise: Array, loud: LoudNoise) -> UpdatedUser:
         """Return the user after this snapshot, in which its gains were ``found``. The rest is for ``with_gains``."""
         old, phase, delay = self._track, self._phase or 1 + 0j, self.delay
+        host, history = hosts(delay, self.paths.energy, self._resolution), old.history
+        if not (kept := host == np.arange(len(host))).all():
+            gain, sample, history = merged(host, found, gain, sample, history, self.paths.modes)
+        kept &= (delay > self._window[0] - self._resolution) & (delay < self._window[1] + self._resolution)
         if old.random_phase:
             factors = self._antenna_gains ** (1 - _KEPT_FACTOR)
             gain, sample = (gain / (phase * factors)).astype(np.complex64), (sample / factors).astype(np.complex64)
         paths, fresh = with_innovations(self.paths, gain, noise, self._mean, self._own), self.paths.age == 0
         delay_variance = paths.delay_variance / (1 + self._information * paths.delay_variance)
         white = np.where(fresh, self._white / 2, paths.white)
-        kept = distinct(delay, paths.energy, *self._window, self._resolution)
         past_delay = np.zeros_like(paths.past_delay)
         np.subtract(paths.past_delay[:, 1:], self._move[:, None], out=past_delay[:, :-1])
         paths = replace(paths, delay=delay, delay_variance=delay_variance, white=white, past_delay=past_delay)
-        forecast, held = matches(paths.modes, gain, noise, self._mean, old.held)
-        recent = max(1 / _MATCHES, 2 / (old.soundings + 1)) if old.soundings else 0.0
-        paths, history, source = with_gains(paths, old.history, kept, gain, sample, noise, loud)
+        paths, history, source = with_gains(paths, history, kept, gain, sample, noise, loud)
         residual, static_delay, static, self._missing = self._search.settle(self._antenna_gains * phase, delay[fresh])
         share, angle = 1 / min(_RECENT, max(old.soundings, 1)), math.pi * self._shift / self._resolution
         # One outlier may raise a variance only so far.
@@ -233,22 +237,30 @@ class UserUpdate:
             phases=np.concatenate([old.phases[1:], [phase]]),
             residual=residual,
             gain_variance=(old.gain_variance + share * (gains - old.gain_variance)).clip(0, 1),
+            last_gains=self._antenna_gains - 1,
             missing=self._missing,
-            forecast_match=old.forecast_match + recent * (forecast - old.forecast_match),
-            held_match=old.held_match + recent * (held - old.held_match),
+            record=self._record(found),
             soundings=old.soundings + 1,
             timing_variance=max(old.timing_variance + share * (timing - old.timing_variance), 0.0),
             coherence=old.coherence + share * ((math.sin(angle) / angle if angle else 1) - old.coherence),
         )
-        failed = (self._outlier & (self.paths.age >= _LOOSE)).any()
-        if (
-            failed
-            or old.random_phase
-            or old.soundings < HISTORY // 2
-            or (old.soundings + self._member) % _PHASE_TEST == 0
-        ):
-            track = with_phase_rule(track)
+        failed = not old.random_phase and (self._outlier & (self.paths.age >= _LOOSE)).any()
+        user = self._group.users[self._member]
+        if (failed or is_due(track, user)) and not any(user in ports for ports in self._group.uplink.shared_ports):
+            (track,) = with_phase_rule([track])
         return UpdatedUser(track, np.concatenate([self._fitted, static_delay]), np.concatenate([found, static]))
+
+    def _record(self, found: Array) -> Record:
+        """Return the record of forecasts, now that the gains have been ``found``."""
+        old, held = self._track, np.zeros_like(self._mean)
+        held[: len(old.paths)] = old.held
+        guesses = (from_modes(self.paths.modes, own, 1 + 0j) for own in (self._mean, held))
+        products = channel_products(self.paths.delay, self._resolution, (found, *guesses)).tolist()
+        (power, known, last), (_, forecast, before) = (products[k][k].real + 1e-300 for k in range(3)), products[0]
+        # What the paths do not hold is missed as well.
+        missed = power + known - 2 * (abs(forecast) if old.random_phase else forecast.real) + self._missing
+        errors = max(missed, 0) / (power + self._missing), self._unknown / (self._unknown + known)
+        return old.record.after(old.soundings, *errors, min(abs(before) ** 2 / power / last, 1))
 
 
 def _drifted(track: Track, time: float) -> Array:

@@ -20,6 +20,10 @@ _CELL_OF_BIN = ((np.fft.fftfreq(BINS) + 0.5) * _CELLS).astype(int)
 _TURN = np.exp(2j * np.pi * np.arange(BINS) / BINS).astype(np.complex64)
 # A cluster's spread over the largest shift: TR 38.901's 11 to 22 degrees of arrival, in a direction that is random.
 _SPREAD, _SPREAD_SCATTER = 0.17, 0.35
+# A fading cluster's drift is wrong by this share of the spread of its user's, since it may hold another's rays. And
+# some clusters' fits run wild, with this variance. Tuned on built-in, QuaDRiGa and ray-traced users at 10 and 20 ms,
+# where together they gain about 0.5 bit/s/Hz of 29.
+_TRAILING, _WILD, _WILD_ERROR = 0.25, 0.15, 0.6
 # Plain choices.
 _SPECULAR = 0.2  # the chance that a user's paths are lines, whose spread says nothing of its speed
 _SLOWER = 2  # the power of the largest shift by which its odds fall: a network sounds a fast user more often
@@ -50,7 +54,7 @@ class Doppler:
     drift: Array  # (path,): that of its delay, in taps per period
 
     @classmethod
-    def of(cls, paths: Paths, carrier: float, *, random_phase: bool, offset: float = 0.0) -> "Doppler":
+    def of(cls, paths: Paths, carrier: float, offset: float, *, random_phase: bool) -> "Doppler":
         """Weigh the aliases. ``carrier`` is in cycles per tap, or zero if the delays are not known to drift with it.
 
         The frames of phase and of timing differ by a shift, which is taken to be the one nearest to ``offset``.
@@ -69,12 +73,18 @@ class Doppler:
         periodic = np.exp(sharpness[:, None] * (np.cos(2 * np.pi * cell - centre[:, None]) - 1)) + 1e-3
         odds = np.tile(periodic.astype(np.float32), len(aliases))
         middle = 0.0
-        if carrier:  # Student's law with 4 degrees of freedom, since a cluster that is still being fitted strays
-            tail = 1 / (1 + (grid - read[:, None].astype("f")) ** 2 / (4 * error[:, None]).astype("f"))
-            odds *= tail * tail * np.sqrt(tail)
+        if carrier:
             middle = float(np.average(read, weights=weight / error))
-        width = np.sqrt(max(np.average(spread, weights=weight) - _BLUR, 1e-6))
+            error += _TRAILING**2 * (1 - size**2) * np.average((read - middle) ** 2, weights=weight / error)
+            apart = (grid - read[:, None].astype("f")) ** 2
+            odds *= _student(apart, error[:, None].astype("f")) + _WILD * _student(
+                apart, (error[:, None] + _WILD_ERROR).astype("f")
+            )
+        width = np.sqrt(max(np.average(spread, weights=weight * np.abs(paths.energy) ** 0.5 + 1e-300) - _BLUR, 1e-6))
         odds *= _speed_prior(odds, weight, width, middle, centred=not (random_phase or carrier))
+        if random_phase:  # a phase that all paths share is no error, so a cluster with most of the power is never wrong
+            share = paths.energy / (paths.cluster_share * paths.energy.sum() + 1e-300)
+            odds = (odds / odds.max(axis=1, keepdims=True)) ** (1 / (1 - share.clip(0, 0.9)[:, None])).astype("f")
         odds /= odds.sum(axis=1, keepdims=True)
         kernel = np.exp(-2 * np.pi**2 * np.outer(spread + _BLUR, scipy.fft.rfftfreq(len(grid), 1 / _CELLS) ** 2))
         density = np.maximum(scipy.fft.irfft(scipy.fft.rfft(odds) * kernel.astype("f"), len(grid)), 0)
@@ -102,6 +112,12 @@ def drift_agreement(paths: Paths, carrier: float) -> complex:
     error = carrier**2 * paths.drift_variance
     turned = step_correlation(paths) * np.exp(2j * np.pi * carrier * paths.drift - 2 * np.pi**2 * error)
     return complex(votes(paths) @ turned)
+
+
+def _student(square: Array, variance: Array) -> Array:
+    """Return the density of Student's law with 4 degrees of freedom, but for a constant."""
+    tail = 1 / (1 + square / (4 * variance))
+    return np.asarray(tail * tail * np.sqrt(tail / variance))
 
 
 def _speed_prior(odds: Array, weight: Array, width: float, middle: float, *, centred: bool) -> Array:

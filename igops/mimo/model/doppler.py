@@ -15,6 +15,10 @@ from igops.operators.kernels.small_matrices import products, put, taken
 _RIDGE = 1e-5  # of a mode's power: the least noise, which single precision can factor
 _TICK = 1e-4  # periods, to which lags are rounded: a phase error under −70 dB
 BINS = 128  # four to a resolution of the 32 past gains
+# Of a path's strongest mode, under which another has little say in the spectrum, however low the noise. Such modes
+# mostly hold what close paths trade, which has no Doppler line. Tuned on TR 38.901's CDL models, where without it a
+# prediction at an SNR of 25 dB has four times the error, and 0.1 is about as good.
+_MISFIT = 0.03
 # Plain choices, not tuned.
 _FLOOR = 1e-4  # of the spectrum, spread evenly, from which a new line can grow
 _BLUR = 0.1  # the share that each bin gives each neighbour in a snapshot, so that lines can drift
@@ -97,7 +101,7 @@ def _regress(
     taught = 0
     for telling in (True, False):  # those that the spectrum learns from come first
         for p in range(count):
-            noise_now = 1 / max(precision[p, -1], 1e-300)
+            noise_now = 1 / max(precision[p, -1], 1e-300) + _MISFIT * power[p].max()
             least = _TELLING * power[p].max() / (power[p].max() + noise_now)
             for m in range(modes):
                 if power[p, m] > 0 and (power[p, m] / (power[p, m] + noise_now) >= least) == telling:
@@ -127,9 +131,10 @@ def _regress(
             p, m = divmod(active[first + lane], modes)
             mean[p, m] = taken(found, 2 * distinct, lane) * bend[p, size] * math.sqrt(power[p, m])
             variance[p, m] = power[p, m] * max(1 - found[2 * distinct + 1, lane], _RIDGE)
+            say = np.float32(power[p, m] / (power[p, m] + _MISFIT * power[p].max()))
             for lag in range(distinct if first < taught else 0):
-                sums[0, p, lag] += taken(found, lag, lane)
-                sums[1, p, lag] += taken(found, distinct + lag, lane)
+                sums[0, p, lag] += say * taken(found, lag, lane)
+                sums[1, p, lag] += say * taken(found, distinct + lag, lane)
     return mean, variance, sums
 
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.model.paths import from_modes
+from igops.mimo.model.record import channel_products
 from igops.mimo.model.sub_band import SubBand
 from igops.mimo.model.track import Track
 
 # Plain choices, not tuned.
-_CONFIRMED = 0.5  # the squared cosine of forecasts over uneven gaps, which no alias reaches
+_CONFIRMED = 0.5  # the NMSE of forecasts over uneven gaps, which no alias reaches
 _ON_TIME = 0.06  # periods rms, within which soundings are evenly spaced
 _FIRST_MATCH = 0.5  # the squared cosine to expect between the first sounding and the next
 _LEAD = 0.1  # of its own error, by which holding must have done better than the forecasts before it counts
@@ -50,46 +51,57 @@ def predict(
     paths, ahead, slope = track.paths, track.lag(time), band.slope
     if not len(paths):
         return Prediction(paths.delay, np.zeros((0, paths.modes.shape[2]), "F"), 1.0, paths.modes, paths.power, 0.0)
-    mean, variance, drift = _modes_at(track, ahead, aliased=factor is None)
+    mean, variance, drift = _modes_at(track, ahead, 1 if as_received else min(ahead, 1), aliased=factor is None)
     # An error in the delay turns the band's edges against its centre. It is about halved where drift is followed.
     stray = (1 if track.carrier else 2) * band.process_noise(track.period) * ahead
-    trust = np.mean(np.exp(-((stray * slope) ** 2) / 2))
-    trust *= 1 if factor is None else abs(factor)
-    if not as_received:
-        mean, variance = _no_worse_than_held(track, ahead, mean, variance)
-    elif ahead > 1e-9:
+    trust = np.mean(np.exp(-((stray * slope) ** 2) / 2)) * (1 if factor is None else abs(factor))
+    caution, turn = track.record.caution(ahead), complex(track.phases[-1] * np.exp(1j * np.angle(factor or 1)))
+    variance, white = caution * variance, caution * (track.white.sum() + track.missing / paths.modes.shape[2])
+
+    def weighed(mean: Array, variance: Array) -> tuple[Array, float]:
+        gains = from_modes(paths.modes, mean, turn)
+        known = max(channel_products(paths.delay, band.resolution, (gains,)).real.item(), 0)
+        unknown = variance.sum() + white * gains.shape[1] + squared_magnitude(mean).sum() * 1e-6
+        return gains, known / (known + unknown) if known else 0.0
+
+    gains, skill = weighed(mean, variance)
+    if as_received and ahead > 1e-9:
         trust *= 0 if track.random_phase else max(track.coherence, 0)
-    gains = from_modes(paths.modes, mean, complex(track.phases[-1] * np.exp(1j * np.angle(factor or 1))))
-    overlap = np.sinc(np.subtract.outer(paths.delay, paths.delay) * np.std(slope) * np.sqrt(3) / np.pi)
-    known = np.vdot(gains, overlap @ gains).real
-    unknown = variance.sum() + track.white.sum() * gains.shape[1] + squared_magnitude(gains).sum() * 1e-6
-    error = float(1 - trust**2 * known / (known + unknown)) if known else 1.0
-    variance = variance + (1 - trust**2) * squared_magnitude(mean)
-    delay, white = paths.delay + drift * ahead, float(track.white.sum())
-    return Prediction(delay, float(trust) * gains, error, paths.modes, variance, white)
+    elif not as_received and (share := _held_share(track, ahead, skill)) > 0:
+        mean, variance = _toward_held(track, ahead, share, mean, variance)
+        gains, skill = weighed(mean, variance)
+    variance, error = variance + (1 - trust**2) * squared_magnitude(mean), float(1 - trust**2 * skill)
+    return Prediction(paths.delay + drift * ahead, float(trust) * gains, error, paths.modes, variance, float(white))
 
 
-def _modes_at(track: Track, ahead: float, *, aliased: bool) -> tuple[Array, Array, Array]:
+def _modes_at(track: Track, ahead: float, excess: float, *, aliased: bool) -> tuple[Array, Array, Array]:
     """Return the (path, mode) mean and variance so many periods after the last sounding, and the delays' drift."""
     time, between = track.times[-1] + ahead, aliased and abs(ahead - round(ahead)) > 1e-3
     drift = track.doppler.drift if track.carrier else np.zeros(len(track.paths))
     past = track.times[track.paths.precision.any(axis=0)] - track.times[-1]
     even = np.sum((past - np.rint(past)) ** 2) <= _ON_TIME**2 * len(past)
-    mean, _, variance, _ = track.expected(time, aliases=track.doppler.turn(ahead) if between and even else None)
-    if even or not between or track.forecast_match > _CONFIRMED:
+    mean, _, variance, _ = track.expected(
+        time, aliases=track.doppler.turn(ahead) if between and even else None, excess=excess
+    )
+    if even or not between or track.record.missed < _CONFIRMED:
         return mean, variance, drift
     # Uneven soundings have fitted the spectra as they are, and would have confirmed the right ones.
     kept = np.maximum(np.vecdot(track.paths.spectrum, track.doppler.turn(ahead).real), 0)[:, None]
     return mean * kept, variance + (1 - kept**2) * squared_magnitude(mean), drift
 
 
-def _no_worse_than_held(track: Track, ahead: float, mean: Array, variance: Array) -> tuple[Array, Array]:
-    """Move a forecast toward the last estimate, as far as that has lately been the better guide, as it is at first."""
-    match = track.held_match if track.soundings > 1 else _FIRST_MATCH
-    share = min((match - track.forecast_match) / (1.02 - match) - _LEAD, 1)
-    if share <= 0 or not track.soundings:
-        return mean, variance
-    held, kept = track.held, match ** (ahead * min(ahead, 1))
+def _held_match(track: Track) -> float:
+    return track.record.held if track.soundings > 1 else _FIRST_MATCH * track.soundings
+
+
+def _held_share(track: Track, ahead: float, skill: float) -> float:
+    """Return how far the last estimate is a better guide than a forecast of this ``skill``, as it is at first."""
+    match = _held_match(track) ** max(ahead, 1)
+    return min((match - min(skill, 1 - track.record.missed * min(ahead, 1))) / (1.02 - match) - _LEAD, 1)
+
+
+def _toward_held(track: Track, ahead: float, share: float, mean: Array, variance: Array) -> tuple[Array, Array]:
+    held, kept = track.held, _held_match(track) ** (ahead * min(ahead, 1))
     mean = mean * np.exp(1j * np.angle(np.vdot(mean, held)))
     lost = (1 - kept) * (squared_magnitude(held) + track.paths.significant_power) / 2
     lost += kept * np.minimum(track.paths.significant_power, track.paths.noise[:, None])

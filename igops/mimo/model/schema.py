@@ -13,6 +13,7 @@ from igops.mimo.model.doppler import BINS
 from igops.mimo.model.history import HISTORY, History
 from igops.mimo.model.layout import STEPS, delay_grid
 from igops.mimo.model.paths import MOST_MODES, UNKNOWN_DRIFT, Paths
+from igops.mimo.model.record import Record
 from igops.mimo.model.residual_profile import ResidualProfile, in_lanes, out_of_lanes
 from igops.mimo.model.state import LAGS, State, User
 from igops.mimo.model.sub_band import SubBand
@@ -63,10 +64,12 @@ ENTRIES = {
     "track_window_start": Entry("track", float, "window_start"),
     "track_carrier": Entry("track", float, "carrier", least=0, default=0),
     "track_frame_offset": Entry("track", float, "frame_offset", default=0),
-    "track_forecast_match": Entry("track", float, "forecast_match", least=0, default=0),
-    "track_held_match": Entry("track", float, "held_match", least=0, default=0),
+    "track_forecast_error": Entry("track", float, "record.missed", least=0, default=1),
+    "track_forecast_expected": Entry("track", float, "record.expected", least=0, default=1),
+    "track_held_match": Entry("track", float, "record.held", least=0, default=0),
     "track_coherence": Entry("track", float, "coherence"),
     "track_gain_variance": Entry("track antenna", float, "gain_variance", least=0),
+    "track_last_gains": Entry("track antenna", complex, "last_gains", default=0),
     "track_missed_energy": Entry("track", float, "missing", 2, least=0),
     "track_residual_origin": Entry("track", float, "residual.origin"),
     "residual_power": Entry("step", float, "residual.excess"),
@@ -184,11 +187,12 @@ def _checked(arrays: Mapping[str, Any], name: str, sizes: dict[str, int]) -> Arr
 
 
 def _track(stored: dict[str, Any], row: int) -> Track:
-    fields: dict[str, dict[str, Any]] = {"": {}, "paths": {}, "history": {}, "residual": {}}
+    fields: dict[str, dict[str, Any]] = {"": {}, "paths": {}, "history": {}, "residual": {}, "record": {}}
     for name, entry in ENTRIES.items():
         if entry.axes and entry.field:
             (part, _, field), value = entry.field.rpartition("."), stored[name][row]
             fields[part][field] = value if value.ndim else value.item()
     paths, mean = Paths(**fields["paths"]), in_lanes(stored["residual_mean"][row].T)
+    fields[""]["record"] = Record(**fields["record"])
     history = History.of(**fields["history"], modes=paths.modes)
     return Track(paths, history, residual=ResidualProfile(mean=mean, **fields["residual"]), **fields[""])

@@ -1,7 +1,7 @@
 """One user over time: its paths, and the timing and phase that they all share."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from igops.mimo.model.aliases import Doppler
 from igops.mimo.model.doppler import DopplerPredictor
 from igops.mimo.model.history import HISTORY, History
 from igops.mimo.model.paths import Paths
+from igops.mimo.model.record import Record
 from igops.mimo.model.residual_profile import ResidualProfile
 from igops.mimo.system.uplink import Uplink
 
@@ -41,6 +42,7 @@ class Track:
     phases: Array  # (time,): the factors that were taken out of those
     residual: ResidualProfile
     gain_variance: Array  # (antenna,): the variance of its own factor in a snapshot, where the user's phase is random
+    last_gains: Array  # (antenna,): that factor in the last one, less 1
     period: float  # the usual seconds between soundings
     start: float = 0.0  # in seconds after the tracker's first snapshot
     missing: float = 0.0  # the squared norm of the gains of paths that have not been found
@@ -51,8 +53,7 @@ class Track:
     random_phase: bool = False  # whether the phase is new in each snapshot
     carrier: float = 0.0  # its frequency in cycles per tap, or zero while the delays are not seen to drift with it
     frame_offset: float = 0.0  # the Doppler shift between the frames of phase and timing, which ports agree on
-    forecast_match: float = 0.0  # the mean squared cosine between a forecast and the sounding that came
-    held_match: float = 0.0  # and the same for the sounding before
+    record: Record = field(default_factory=Record)
 
     @classmethod
     def empty(cls, uplink: Uplink, period: float, start: float = 0.0) -> "Track":
@@ -61,7 +62,8 @@ class Track:
         paths = Paths.new(np.zeros(0), antennas, 0)
         history = History.of(np.zeros((0, antennas, antennas)), np.zeros((0, HISTORY, antennas), "F"), paths.modes)
         times, phases = np.arange(-HISTORY, 0.0), np.ones(HISTORY, complex)
-        return cls(paths, history, times, phases, ResidualProfile.empty(uplink), np.zeros(antennas), period, start)
+        gains = np.zeros(antennas), np.zeros(antennas, complex)
+        return cls(paths, history, times, phases, ResidualProfile.empty(uplink), *gains, period, start)
 
     @property
     def last(self) -> float:
@@ -80,10 +82,14 @@ class Track:
         """Say whether the timing steps too far for the paths to follow, so that it must be sought in each sounding."""
         return self.timing_variance > (resolution / 4) ** 2
 
-    def expected(self, time: float, *, learn: bool = False, aliases: Array | None = None) -> Expected:
-        """Return the modes at a time. The options are those of ``DopplerPredictor.at``."""
+    def expected(
+        self, time: float, *, learn: bool = False, aliases: Array | None = None, excess: float = 1.0
+    ) -> Expected:
+        """Return the modes at a time, with so much of their ``excess`` variance. See ``DopplerPredictor.at`` too."""
         mean, own, spectrum = self._predictor.at(time, learn=learn, aliases=aliases)
-        return Expected(mean, own, _corrected(own, self.paths.excess_variance, self._chance, self.white), spectrum)
+        return Expected(
+            mean, own, _corrected(own, self.paths.excess_variance, excess, self._chance, self.white), spectrum
+        )
 
     @cached_property
     def held(self) -> Array:
@@ -94,7 +100,7 @@ class Track:
     @cached_property
     def doppler(self) -> Doppler:
         """The Doppler spectra without aliases, if there are any paths."""
-        return Doppler.of(self.paths, self.carrier, random_phase=self.random_phase, offset=self.frame_offset)
+        return Doppler.of(self.paths, self.carrier, self.frame_offset, random_phase=self.random_phase)
 
     @cached_property
     def _predictor(self) -> DopplerPredictor:
@@ -118,10 +124,10 @@ class Track:
 
 
 @brief
-def _corrected(own: Array, excess_variance: Array, chance: Array, white: Array) -> Array:
+def _corrected(own: Array, excess_variance: Array, share: float, chance: Array, white: Array) -> Array:
     variance = np.empty(own.shape)
     for p in range(len(own)):
         for m in range(own.shape[1]):
             beyond = excess_variance[p, m] - min(max(excess_variance[p, m], -chance[p]), chance[p])
-            variance[p, m] = max(own[p, m] + beyond - white[p], _LEAST_VARIANCE * own[p, m])
+            variance[p, m] = max(own[p, m] + share * (beyond - white[p]), _LEAST_VARIANCE * own[p, m])
     return variance

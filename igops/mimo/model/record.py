@@ -1,0 +1,53 @@
+"""What a track's forecasts have lately got wrong, over the whole of its band."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from igops.arrays import Array
+from igops.compiling import brief
+from igops.operators.kernels.rows import inner
+
+_DEPTH = 8  # soundings, over which the record fades: a plain choice
+_REACH = 6  # resolutions, beyond which two paths overlap by under 5% and count as apart
+
+
+@dataclass(frozen=True)
+class Record:
+    """Running means over the soundings, each of which was forecast from the one before."""
+
+    missed: float = 1.0  # the NMSE of the forecasts
+    expected: float = 1.0  # what their own variances made that
+    held: float = 0.0  # the squared cosine between a sounding and the one before
+
+    def after(self, soundings: int, missed: float, expected: float, held: float) -> "Record":
+        """Return the record with one more, after so many. The first forecasts are soon forgotten."""
+        if not soundings:
+            return self
+        share, old, new = max(1 / _DEPTH, 3 / (soundings + 2)), vars(self).values(), (min(missed, 2), expected, held)
+        return Record(*(before + share * (now - before) for before, now in zip(old, new, strict=True)))
+
+    def caution(self, ahead: float) -> float:
+        """Return the factor on a forecast's variance, so many periods ahead.
+
+        What was missed beyond the variance may be the estimate's own error. What was less wrong is so only by then.
+        """
+        missed, expected = (min(max(error, 1e-12), 0.9) for error in (self.missed, self.expected))
+        ratio = missed / (1 - missed) * (1 - expected) / expected
+        return ratio if ratio > 1 else float(ratio ** min(2 * ahead, 1, 1 / max(ahead, 1e-9)))
+
+
+@brief
+def channel_products(delay: Array, resolution: float, channels: tuple[Array, ...]) -> Array:
+    """Return the products over the band of a few channels, which have (path, antenna) gains at the same delays."""
+    result = np.zeros((len(channels), len(channels)), np.complex128)
+    for p in range(len(delay)):
+        for q in range(p + 1):
+            angle = math.pi * (delay[p] - delay[q]) / resolution
+            if abs(angle) < math.pi * _REACH:
+                overlap = (math.sin(angle) / angle if angle else 1.0) / (1 + (p == q))
+                for i in range(len(channels)):
+                    for j in range(len(channels)):
+                        result[i, j] += overlap * inner(channels[i], p, channels[j], q)
+    return result + result.conj().T
