@@ -22,7 +22,7 @@ from igops.mimo.receiver.snapshots import mean_powers
 from igops.solver.options import Options
 
 _MOST_ROUNDS = 12  # a cap
-_REVISIONS = 3  # rounds, after which only new paths and the noise call for another, except at a start; a cap
+_REVISIONS = 2  # rounds, after which only new paths and the noise call for another, except at a start; a cap
 _OTHERS_LEAK = 0.03  # of the strongest peak of a group, which a new path must pass. Ten times this costs 0.2 dB.
 _TRACK_LOST = 0.5  # of a user's power. With more than this unpredicted, its past is of no use: a choice.
 _TRACK_CHANGED = 0.05  # the same, beyond which the paths that have changed are sought as new ones are: a choice
@@ -116,18 +116,20 @@ class GroupUpdate:
         return [own for own, energy in later if own.is_young or own.paths.energy.sum() * energy < left]
 
     def _solve(self) -> None:
-        observed, priors = self._observed, [update.prior() for update in self._updates]
-        noise, counts, profile = observed.noise, [len(prior.white) for prior in priors], observed.whitened()[1]
+        observed, counts = self._observed, [len(update.paths) for update in self._updates]
+        noise, profile = observed.noise, observed.whitened()[1]
         self._parts = [slice(*edges) for edges in pairwise(accumulate(counts, initial=0))]
         self._member = np.arange(len(counts)).repeat(counts)
         self._delay = np.concatenate([update.delay for update in self._updates])
         self._residual: tuple[Array, tuple[Array, Array]] | None = None
         self.fit: JointFit | None = None
         self._beliefs = Beliefs.none(profile.antennas)
+        matched = self._matched(profile, 0.0, 1 / noise.level)
+        priors = [update.prior(matched[own]) for update, own in zip(self._updates, self._parts, strict=True)]
         if not sum(counts):
             return
         gram = observed.steering.at(self._member, self._delay).gram_matrix(1 / noise.level)
-        self.fit = JointFit(gram, self._matched(profile, 0.0, 1 / noise.level), priors, noise, self._setting.options)
+        self.fit = JointFit(gram, matched, priors, noise, self._setting.options)
         self._beliefs = Beliefs.of(self.fit, [update.paths for update in self._updates])
 
     def _matched(self, profile: Profile, later: float, scale: float) -> Array:

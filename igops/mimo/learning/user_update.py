@@ -39,6 +39,8 @@ _MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitud
 _KEPT_FACTOR = 0.03  # of that factor, which stays in the past gains, so that their scale cannot drift
 _PAST = 0.05  # of the last gains, which is added to a forecast to fit a phase, in case that says nothing
 _RECENT = 16  # soundings, over which the variances of timing and gain fade
+_TURNED = 4  # the squared change of a prior mean over its variance, which calls for another solve
+_LEAST_CONTROL, _CONTROL_TEST = 1e-4, 4  # the variance of gain control that counts, and soundings between tests for it
 _TIMING_MODES = 16  # the strongest, which are matched
 
 
@@ -71,6 +73,13 @@ class UserUpdate:
         self._phase: complex | None = None if track.random_phase else 1 + 0j
         self._antenna_gains, self._gain_variance = np.ones(group.uplink.antennas, complex), 0 * track.gain_variance
         self.jitters, self.is_young = track.jitters(self._resolution), track.soundings <= _LOOSE
+        # Gain control comes with new phases. It is sought in each sounding while it shows, and else now and then.
+        due = (
+            track.gain_variance.max() > _LEAST_CONTROL
+            or track.soundings % _CONTROL_TEST == 0
+            or track.soundings < _RECENT
+        )
+        self._has_gain_control = track.random_phase and due
         self._sought = self._loosened = False
         self._unknown = float(self._variance.sum() + track.white.sum() * group.uplink.antennas + track.missing)
         self._missing, self._fitted = 0.0, self.paths.delay
@@ -95,14 +104,21 @@ class UserUpdate:
         delay_variance = np.where(self._outlier, (self._resolution / 2) ** 2, self.paths.delay_variance)
         self.paths, self._loosened = replace(self.paths, delay_variance=delay_variance), True
 
-    def prior(self) -> GainPrior:
-        """Return the prior of the gains. While the phase is unknown, the mean counts as variance."""
-        modes, phase, self._fitted = self.paths.modes, self._phase, self.delay
-        variance = self._variance + squared_magnitude(self._mean) if phase is None else self._variance
-        mean = from_modes(modes, self._mean, phase or 0j)
-        if self._track.random_phase:
+    def prior(self, matched: Array) -> GainPrior:
+        """Return the prior of the gains. A new phase is first read from the paths' ``matched`` filters."""
+        self._fitted = self.delay
+        if self._phase is None:
+            self._phase = self._best_phase(matched, self.paths.noise)
+        mean = from_modes(self.paths.modes, self._mean, self._phase)
+        if self._has_gain_control:
             mean *= self._antenna_gains
-        return GainPrior(mean, modes, variance, self._white)
+        return GainPrior(mean, self.paths.modes, self._variance, self._white)
+
+    def _best_phase(self, gain: Array, noise: Array) -> complex:
+        spread, past = self._variance + (self._white + noise + 1e-30)[:, None], self._track.history.values[:, -1]
+        predicted = self._mean.copy()
+        predicted[: len(past)] += _PAST * past
+        return complex(np.exp(1j * np.angle(np.vdot(predicted, in_modes(self.paths.modes, gain) / spread))))
 
     def find_timing(self, values: Array, steering: Steering, whitener: Array | None, level: float) -> bool:
         """Move all paths to where whitened (antenna, tone) values match their strongest modes best, if that is far."""
@@ -122,17 +138,18 @@ class UserUpdate:
 
     def revise_gains(self, gain: Array, noise: Array) -> bool:
         """Set the phase, and widen the prior of each path that the snapshot contradicts. Say if that matters."""
-        paths, unknown = self.paths, self._phase is None
+        paths, turned = self.paths, False
         if self._track.random_phase:
-            spread, past = self._variance + (self._white + noise)[:, None], self._track.history.values[:, -1]
-            predicted = self._mean.copy()
-            predicted[: len(past)] += _PAST * past
-            phase = complex(np.exp(1j * np.angle(np.vdot(predicted, in_modes(paths.modes, gain) / spread))))
-            mean, self._phase = from_modes(paths.modes, self._mean, phase), phase
+            before, self._phase = self._phase or 0j, self._best_phase(gain, noise)
+            sharpness = np.sum(squared_magnitude(self._mean) / (self._variance + (self._white + noise)[:, None]))
+            turned = abs(self._phase - before) ** 2 * sharpness > _TURNED
+        if self._has_gain_control:
+            mean, factors = from_modes(paths.modes, self._mean, self._phase), self._antenna_gains
             self._revise_antenna_gains(gain, mean, noise)
             gain = (gain - (self._antenna_gains - 1) * mean).astype(np.complex64)
+            turned |= squared_magnitude(self._antenna_gains - factors).mean() * sharpness > _TURNED
         given = paths.modes, paths.age, self._mean, self._phase, gain, noise, _outlier_limit(gain.shape[1])
-        return bool(widen(*given, self._variance, self._white, self._outlier) or unknown)
+        return bool(widen(*given, self._variance, self._white, self._outlier) or turned)
 
     def _revise_antenna_gains(self, gain: Array, mean: Array, noise: Array) -> None:
         """Set each antenna's own factor, as far as that antenna has needed one."""
