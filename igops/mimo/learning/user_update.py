@@ -256,7 +256,7 @@ class UserUpdate:
             gain_variance=(old.gain_variance + share * (gains - old.gain_variance)).clip(0, 1),
             last_gains=self._antenna_gains - 1,
             missing=self._missing,
-            record=self._record(found),
+            record=self._record(found, noise),
             soundings=old.soundings + 1,
             timing_variance=max(old.timing_variance + share * (timing - old.timing_variance), 0.0),
             coherence=old.coherence + share * ((math.sin(angle) / angle if angle else 1) - old.coherence),
@@ -267,17 +267,21 @@ class UserUpdate:
             (track,) = with_phase_rule([track])
         return UpdatedUser(track, np.concatenate([self._fitted, static_delay]), np.concatenate([found, static]))
 
-    def _record(self, found: Array) -> Record:
+    def _record(self, found: Array, noise: Array) -> Record:
         """Return the record of forecasts, now that the gains have been ``found``."""
         old, held = self._track, np.zeros_like(self._mean)
         held[: len(old.paths)] = old.held
         guesses = (from_modes(self.paths.modes, own, 1 + 0j) for own in (self._mean, held))
         products = channel_products(self.paths.delay, self._resolution, (found, *guesses)).tolist()
         (power, known, last), (_, forecast, before) = (products[k][k].real + 1e-300 for k in range(3)), products[0]
-        # What the paths do not hold is missed as well.
-        missed = power + known - 2 * (abs(forecast) if old.random_phase else forecast.real) + self._missing
-        errors = max(missed, 0) / (power + self._missing), self._unknown / (self._unknown + known)
-        return old.record.after(old.soundings, *errors, min(abs(before) ** 2 / power / last, 1))
+        # The estimate shares the forecast's error where it learned nothing, so its own is missed as well.
+        spread, outside = self._variance + self._white[:, None], self.paths.modes.shape[2] - self._variance.shape[1]
+        fitted = np.sum(spread / (spread + noise[:, None])) + outside * np.sum(self._white / (self._white + noise))
+        own = float(fitted * self._search.floor)
+        own += self.unmodelled_error(noise, own)
+        missed = power + known - 2 * (abs(forecast) if old.random_phase else forecast.real) + own
+        errors = max(missed, 0) / (power + own), self._unknown / (self._unknown + known)
+        return old.record.after(old.soundings, *errors, min(abs(before) ** 2 / (power + own) / last, 1))
 
 
 def _drifted(track: Track, time: float) -> Array:
