@@ -18,7 +18,9 @@ _CARRIERS = np.geomspace(0.4e9, 72e9, 260)  # 3GPP's bands, in steps of 2%: a te
 # Before the data speak, a carrier is taken to be near the usual one of its numerology: 3.5 GHz, or 28 GHz for
 # TS 38.104's spacings of millimetre waves. The deviation of its log and the log odds of any other are plain choices.
 _USUAL, _MILLIMETRE, _DEVIATION, _UNUSUAL = 3.5e9, dict.fromkeys((120e3, 240e3, 480e3, 960e3), 28e9), 0.2, -5
-_DRIFTING = 2.0  # times its variance, which the usual squared drift must pass. Without any drift it is about 0.3.
+_DRIFTING = (
+    1.5  # times its variance, which the mean squared drift must pass. No cluster counts beyond three deviations.
+)
 # Plain choices, for speed.
 _FIRST, _REVIEW = 6, 8  # soundings before the first search, and between searches
 _MOST_PATHS = 24  # of a user
@@ -43,7 +45,7 @@ def _drifts(paths: Paths) -> bool:
     if weight.sum() < 1.5:
         return False
     apart = (paths.drift - np.average(paths.drift, weights=weight / paths.drift_variance)) ** 2 / paths.drift_variance
-    return bool(weight @ (apart > _DRIFTING) > weight.sum() / 2)
+    return bool(weight @ np.minimum(apart, 9) > _DRIFTING * (weight.sum() + 1))
 
 
 def _score(track: Track, carriers: Array) -> Array:

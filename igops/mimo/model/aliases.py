@@ -18,14 +18,15 @@ _MOST_ALIASES = 10  # on each side: 500 Hz at a period of 20 ms
 _LARGEST = np.array([1, 2, 3, 4, 6, 8, 10, 13, 17, 23, 32, 45, 64, 90, 128])  # a user's largest shift, in cells
 _CELL_OF_BIN = ((np.fft.fftfreq(BINS) + 0.5) * _CELLS).astype(int)
 _TURN = np.exp(2j * np.pi * np.arange(BINS) / BINS).astype(np.complex64)
-# A cluster's spread over the largest shift: TR 38.901's 11 to 22 degrees of arrival, in a direction that is random.
-_SPREAD, _SPREAD_SCATTER = 0.17, 0.35
+# A cluster's spread over the largest shift: TR 38.901's least, 11 degrees of arrival, in a random direction.
+# A wider cluster then passes for a faster user, which errs toward doubt.
+_SPREAD, _SPREAD_SCATTER = 0.125, 0.35
 # A fading cluster's drift is wrong by this share of the spread of its user's, since it may hold another's rays. And
 # some clusters' fits run wild, with this variance. Tuned on built-in, QuaDRiGa and ray-traced users at 10 and 20 ms,
 # where together they gain about 0.5 bit/s/Hz of 29.
 _TRAILING, _WILD, _WILD_ERROR = 0.25, 0.15, 0.6
 # Plain choices.
-_SPECULAR = 0.2  # the chance that a user's paths are lines, whose spread says nothing of its speed
+_SPECULAR = 0.08  # the chance that a user's paths are lines, whose spread says nothing of its speed
 _SLOWER = 2  # the power of the largest shift by which its odds fall: a network sounds a fast user more often
 _BLUR = 0.004  # the variance that learning adds to a spectrum
 _SHARPEST = 10  # the concentration of a cluster's aliased shift, which the frame's own error limits
@@ -54,9 +55,10 @@ class Doppler:
     drift: Array  # (path,): that of its delay, in taps per period
 
     @classmethod
-    def of(cls, paths: Paths, carrier: float, offset: float, *, random_phase: bool) -> "Doppler":
-        """Weigh the aliases. ``carrier`` is in cycles per tap, or zero if the delays are not known to drift with it.
+    def of(cls, paths: Paths, values: Array, carrier: float, offset: float, *, random_phase: bool) -> "Doppler":
+        """Weigh the aliases of paths that have had these (path, time, mode) ``values``.
 
+        ``carrier`` is in cycles per tap, or zero if the delays are not known to drift with it.
         The frames of phase and of timing differ by a shift, which is taken to be the one nearest to ``offset``.
         """
         correlation, weight = step_correlation(paths), votes(paths) + 1e-9
@@ -72,7 +74,7 @@ class Doppler:
         grid = np.add.outer(aliases, cell).astype(np.float32).ravel()
         periodic = np.exp(sharpness[:, None] * (np.cos(2 * np.pi * cell - centre[:, None]) - 1)) + 1e-3
         odds = np.tile(periodic.astype(np.float32), len(aliases))
-        middle = 0.0
+        middle = float(np.angle(weight @ correlation)) / (2 * np.pi) * random_phase
         if carrier:
             middle = float(np.average(read, weights=weight / error))
             error += _TRAILING**2 * (1 - size**2) * np.average((read - middle) ** 2, weights=weight / error)
@@ -80,8 +82,8 @@ class Doppler:
             odds *= _student(apart, error[:, None].astype("f")) + _WILD * _student(
                 apart, (error[:, None] + _WILD_ERROR).astype("f")
             )
-        width = np.sqrt(max(np.average(spread, weights=weight * np.abs(paths.energy) ** 0.5 + 1e-300) - _BLUR, 1e-6))
-        odds *= _speed_prior(odds, weight, width, middle, centred=not (random_phase or carrier))
+        width = _usual_width(paths, values, weight * np.abs(paths.energy) ** 0.5 + 1e-300)
+        odds *= _speed_prior(odds, weight, width, middle, drifting=bool(carrier), random_phase=random_phase)
         if random_phase:  # a phase that all paths share is no error, so a cluster with most of the power is never wrong
             share = paths.energy / (paths.cluster_share * paths.energy.sum() + 1e-300)
             odds = (odds / odds.max(axis=1, keepdims=True)) ** (1 / (1 - share.clip(0, 0.9)[:, None])).astype("f")
@@ -114,19 +116,31 @@ def drift_agreement(paths: Paths, carrier: float) -> complex:
     return complex(votes(paths) @ turned)
 
 
+def _usual_width(paths: Paths, values: Array, weight: Array) -> float:
+    """Return the rms width of the spectra by pulse pairs. The learned spectra are too wide for slow users."""
+    pairs = (paths.precision[:, 1:] > 0) & (paths.precision[:, :-1] > 0)
+    early, late = values[:, :-1, 0] * pairs, values[:, 1:, 0] * pairs
+    power = (np.vecdot(early, early).real * np.vecdot(late, late).real) ** 0.5 - pairs.sum(axis=1) * paths.noise
+    size = (np.abs(np.vecdot(early, late)) / np.maximum(power, 1e-30)).clip(1e-3, 1 - 1e-5)
+    return float(np.average(np.sqrt(-np.log(size) / 2) / np.pi, weights=weight))
+
+
 def _student(square: Array, variance: Array) -> Array:
     """Return the density of Student's law with 4 degrees of freedom, but for a constant."""
     tail = 1 / (1 + square / (4 * variance))
     return np.asarray(tail * tail * np.sqrt(tail / variance))
 
 
-def _speed_prior(odds: Array, weight: Array, width: float, middle: float, *, centred: bool) -> Array:
+def _speed_prior(
+    odds: Array, weight: Array, width: float, middle: float, *, drifting: bool, random_phase: bool
+) -> Array:
     """Return the odds of each shift, from the bounds that fit all paths' (path, cell) ``odds`` and their ``width``.
 
-    The bounds lie evenly about a shift near ``middle``. Where nothing was taken out, it is ``centred`` on zero.
+    The bounds lie evenly about a shift near ``middle``. Unless the delays are ``drifting``, that is within half a
+    cycle, and it is most likely zero unless a ``random_phase`` was taken out.
     """
     cells, largest = odds.shape[1], _LARGEST[:, None]
-    places = np.arange(-8, 8) * np.maximum(largest / 8, 1)
+    places = np.arange(-8, 8) * np.maximum(largest / 8 * drifting, 1)
     centre = np.rint(cells / 2 + middle * _CELLS + places).astype(int)
     low, high = (centre - largest).clip(0, cells - 1), (centre + largest).clip(1, cells)
     below = np.zeros((cells + 1, len(odds)))
@@ -135,7 +149,7 @@ def _speed_prior(odds: Array, weight: Array, width: float, middle: float, *, cen
     fit = np.log(inside) @ weight
     miss = np.log(width * _CELLS / (_SPREAD * largest)) / _SPREAD_SCATTER
     prior = (np.exp(-(miss**2) / 2) + _SPECULAR * (miss < 0) / 4 + 1e-12) / largest ** (_SLOWER - 1)
-    prior = prior * (np.exp(-((places / 4) ** 2) / 2) + 10 * (places == 0) if centred else 1)
+    prior = prior * (np.exp(-((places / 4) ** 2) / 2) + 10 * (places == 0) if not (drifting or random_phase) else 1)
     chance = prior * np.exp(fit - fit.max())
     chance = (chance / (chance.sum() * (high - low))).ravel()
     edges = np.bincount(low.ravel(), chance, cells + 1) - np.bincount(high.ravel(), chance, cells + 1)

@@ -100,7 +100,8 @@ class Track:
     @cached_property
     def doppler(self) -> Doppler:
         """The Doppler spectra without aliases, if there are any paths."""
-        return Doppler.of(self.paths, self.carrier, self.frame_offset, random_phase=self.random_phase)
+        given = self.paths, self.history.values, self.carrier, self.frame_offset
+        return Doppler.of(*given, random_phase=self.random_phase)
 
     @cached_property
     def _predictor(self) -> DopplerPredictor:
