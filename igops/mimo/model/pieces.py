@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.fft
@@ -21,6 +22,8 @@ _KEPT = 0.9  # of the record of decorrelation, at each comparison
 _SHORTEST = 4  # octaves under the snapshot interval, at which that record starts
 _TURNING = 0.05  # of the power, which a change of phase and timing must cost to count
 _LEAST_SCALE = 0.2  # of a piece, which keeps its directions for a precoder at the cost of 4% of error
+
+_HELD = WeakKeyDictionary[Track, Prediction]()  # a hop waits through several steps and forecasts for its next sounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +50,9 @@ class Piece:
     @classmethod
     def held(cls, band: SubBand, track: Track) -> "Piece":
         """Return the channel at the track's last sounding."""
-        return cls.at(band, track, track.last, as_received=False)
+        if (found := _HELD.get(track)) is None:
+            found = _HELD[track] = predict(band, track, track.last, as_received=False)
+        return cls(band, track, found, found.delay, found.gains, found.error)
 
     @cached_property
     def covariance(self) -> Array:
@@ -99,31 +104,32 @@ def compare(fixed: Piece, piece: Piece) -> Match | None:
     wide = max(reach, _BEYOND * min(high - low, other_high - other_low), 1)
     # So many samples tell apart the timings within a cyclic prefix.
     count = max(math.ceil(wide * system.cyclic_prefix / system.fft_size), 4)
-    offsets = np.linspace(-wide, wide, 2 * count + 1)
-    one, two = fixed.on(origin + offsets), piece.on(origin + offsets)
-    products, powers = np.einsum("fa,fa->f", two.conj(), one), squared_magnitude(np.array([one, two])).sum(axis=2)
+    offsets = np.arange(-count, count + 1) * (wide / count)
+    pair = np.array([fixed.on(origin + offsets), piece.on(origin + offsets)])
+    products, powers = np.vecdot(pair[1], pair[0]), np.vecdot(pair, pair).real
     slope = _peak(products) * count / wide
     turned, both = products * np.exp(-1j * slope * offsets), np.abs(offsets) <= reach + 1e-9
+    shared, whole = powers @ both, powers.sum(axis=1)
     near, far, plain = (
-        complex(own[where].sum() / math.sqrt(powers[:, where].sum(axis=1).prod() + 1e-300))
-        for own, where in ((turned, both), (turned, slice(None)), (products, both))
+        complex(own) / math.sqrt(power[0] * power[1] + 1e-300)
+        for own, power in ((turned @ both, shared), (turned.sum(), whole), (products @ both, shared))
     )
     energy = squared_magnitude(piece.gains).sum(axis=1, dtype=float)
     paths = energy.sum() ** 2 / (energy @ energy)  # whose errors are independent
     phase_variance, far_variance = (max(1 / (abs(own) ** 2 + 1e-9) - 1, 1e-9) / (2 * paths) for own in (near, far))
-    slope_variance = far_variance / float(np.mean(offsets**2))
-    level = min(float(powers[:, both].mean() / powers.mean()), 1)
+    slope_variance = far_variance / float(offsets @ offsets / len(offsets))
+    level = min(float(shared.sum() / both.sum() / whole.sum() * len(both)), 1)
     return Match(origin, float(np.angle(near)), phase_variance, slope, slope_variance, abs(near) ** 2, plain, level)
 
 
 def _peak(samples: Array) -> float:
     """Return the frequency of the strongest line in some samples, in radians for each, up to a quarter of a cycle."""
-    size = 16 * len(samples)
+    size = scipy.fft.next_fast_len(16 * len(samples))
     steps = np.arange(-(size // 4), size // 4 + 1)
     power = np.abs(scipy.fft.fft(samples, size)[steps])
     best = 1 + int(power[1:-1].argmax())
     before, at, after = power[best - 1 : best + 2]
-    vertex = np.clip((before - after) / (2 * min(before - 2 * at + after, -1e-30)), -1, 1)
+    vertex = min(max((before - after) / (2 * min(before - 2 * at + after, -1e-30)), -1), 1)
     return float(math.tau * (steps[best] + vertex) / size)
 
 

@@ -32,9 +32,11 @@ class User:
         tracks = list(self.tracks.items())
         if len(tracks) == 1:
             return tracks
-        masks, places = np.array([band.mask for band in self.tracks]), np.arange(1, len(tracks) + 1)
+        edges, places = np.array([band.edges for band in self.tracks]), np.arange(1, len(tracks) + 1)
+        changes = (edges + [0, 1]).ravel()  # the subcarriers at which another track may take over
+        masks = (edges[:, :1] <= changes) & (changes <= edges[:, 1:])
         ranks = places, places + len(tracks) * np.array([track.soundings for _, track in tracks])
-        best = {place for rank in ranks for place in np.unique((masks * rank[:, None]).argmax(axis=0))}
+        best = {place for rank in ranks for place in (masks * rank[:, None]).argmax(axis=0).tolist()}
         return [own for place, own in enumerate(tracks) if place in best or own[0].is_whole]
 
 
