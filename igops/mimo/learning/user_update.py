@@ -20,6 +20,7 @@ from igops.mimo.model.history import HISTORY, LoudNoise
 from igops.mimo.model.layout import Group
 from igops.mimo.model.paths import Paths, from_modes, in_modes
 from igops.mimo.model.record import Record, channel_products
+from igops.mimo.model.state import YOUNG
 from igops.mimo.model.steering import Profile, Steering
 from igops.mimo.model.track import Track
 from igops.mimo.receiver.gains import GainFit
@@ -33,6 +34,9 @@ _REFIT, _NEAR = 0.04, 2
 # the downlink rate of built-in and QuaDRiGa users: with no drift, 1.4 bit/s/Hz of 36 are lost at a period of 10 ms.
 _FOLLOWED, _CLUSTER_MOVE = 0.7, 1.5
 _LOOSE = 3  # soundings, in which a new path has no past to keep to. On the paper's pilots, 10 costs 0.9 dB.
+# Where the cyclic prefix holds _FEW resolutions, a lone young path gets a second one, so many resolutions later and with
+# this share of its power. Plain choices, which gain up to 2.5 dB on hops of 12 subcarriers, and lose 0.3 dB on 24.
+_FEW, _SECOND, _SPREAD = 2, 0.4, 0.1
 # The rest are plain choices. The last two only cap the work.
 _PREDICTABLE = 5  # times its variance, which a forecast's power must be to say anything of single antennas
 _MOST_FACTOR = 2.5  # by which an antenna's gain control may change its amplitude
@@ -198,6 +202,12 @@ class UserUpdate:
         self._sought = True
         if len(delay):
             self._add(delay, power * self._search.floor)
+        if self.is_young and len(self.paths) == 1 and self._group.uplink.taps <= _FEW * self._resolution:
+            # With so few tones, what one path leaves of a profile passes for noise, and no search would find it.
+            whole = squared_magnitude(self._mean).sum() + self._variance.sum()
+            white = self._white + whole / len(self._antenna_gains)
+            self._add(self.delay + _SECOND * self._resolution, _SPREAD * white)
+            return True
         return bool(len(delay) and power.max() > 1)
 
     def _add(self, delay: Array, white: Array) -> None:
@@ -277,11 +287,16 @@ class UserUpdate:
         # The estimate shares the forecast's error where it learned nothing, so its own is missed as well.
         spread, outside = self._variance + self._white[:, None], self.paths.modes.shape[2] - self._variance.shape[1]
         fitted = np.sum(spread / (spread + noise[:, None])) + outside * np.sum(self._white / (self._white + noise))
-        own = float(fitted * self._search.floor)
-        own += self.unmodelled_error(noise, own)
+        least = float(fitted * self._search.floor)
+        own = least + self.unmodelled_error(noise, least)
         missed = power + known - 2 * (abs(forecast) if old.random_phase else forecast.real) + own
         errors = max(missed, 0) / (power + own), self._unknown / (self._unknown + known)
-        return old.record.after(old.soundings, *errors, min(abs(before) ** 2 / (power + own) / last, 1))
+        held_match = min(abs(before) ** 2 / (power + own) / last, 1)
+        # Young modes were fitted to the noise of a few soundings, which neither the prior nor the residual shows.
+        if old.soundings < YOUNG:
+            learned = found.shape[1] * self._search.floor / (self.paths.age + 1)
+            least += np.minimum(learned, squared_magnitude(found).sum(axis=1)).sum()
+        return old.record.after(old.soundings, *errors, held_match, least / (power + least))
 
 
 def _drifted(track: Track, time: float) -> Array:
