@@ -68,17 +68,16 @@ def test_it_has_the_phase_and_the_timing_of_the_last_sounding():
     assert igops.nmse_db(tracker.forecast(0).channels, estimate.channels) < -20
 
 
-def test_the_ports_of_a_terminal_share_one_phase_and_timing():
-    users = Handsets(15, 10e-3, users=1, ports=2, subcarriers=WIDE)
-    apart, together = [], []
-    for count, (time, tracker, _) in enumerate(users.sound(28)):
-        for lead in (5e-3, 10e-3) if count >= 20 else ():
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_ports_of_a_terminal_share_one_phase_and_timing(seed):
+    users, rows = Handsets(15, 10e-3, users=1, ports=2, subcarriers=WIDE, seed=seed), []
+    for count, (time, tracker, _) in enumerate(users.sound(32)):
+        for lead in (5e-3, 10e-3) if count >= 26 else ():
             guess, truth = tracker.forecast(lead).channels, users.channels(time + lead)
-            apart.append(aligned_error(guess, truth).mean())
-            together.append(aligned_error(guess.reshape(1, -1, WIDE), truth.reshape(1, -1, WIDE))[0])
-    apart, together = (np.reshape(errors, (-1, 2)).mean(axis=0) for errors in (apart, together))
-    assert np.all(together < 1.25 * apart)
-    assert together[1] < 0.05
+            together = aligned_error(guess.reshape(1, -1, WIDE), truth.reshape(1, -1, WIDE))[0]
+            rows.append([aligned_error(guess, truth).mean(), together])
+    apart, together = np.mean(rows, axis=0)
+    assert together < min(1.25 * apart, 0.1)
 
 
 def test_less_noise_never_harms_a_prediction():

@@ -50,8 +50,30 @@ def _in_one_frame(tracks: list[Track], resolution: float) -> list[Track]:
         joined.append(with_phases(own, phases) if same and own.random_phase else own)
     if is_due(lead, 0) or lead.record.missed > 2 * lead.record.expected:
         joined = with_phase_rule(joined)
+    for one, two in combinations(range(len(joined)), 2):
+        joined[one], joined[two] = _same_doppler(joined[one], joined[two], resolution)
     offset = np.angle(sum(drift_agreement(own.paths, own.carrier) for own in joined)) / (2 * np.pi)
     return [replace(own, frame_offset=float(offset)) for own in joined]
+
+
+def _same_doppler(first: Track, second: Track, resolution: float) -> tuple[Track, Track]:
+    """Return two ports' tracks in one frame, with the mean drift and spectrum of each path that both have."""
+    one, two = first.paths, second.paths
+    here, there = _pairs(one, two, resolution)
+    weight = two.drift_variance[there] / (one.drift_variance[here] + two.drift_variance[there])
+    pooled = {
+        "drift": weight * one.drift[here] + (1 - weight) * two.drift[there],
+        "drift_variance": np.minimum(one.drift_variance[here], two.drift_variance[there]),
+        "spectrum": weight[:, None] * one.spectrum[here] + (1 - weight[:, None]) * two.spectrum[there],
+    }
+
+    def shared(track: Track, rows: Array) -> Track:
+        fields = {name: getattr(track.paths, name).copy() for name in pooled}
+        for name, values in pooled.items():
+            fields[name][rows] = values
+        return replace(track, paths=replace(track.paths, **fields))
+
+    return shared(first, here), shared(second, there)
 
 
 def _with_timing(track: Track, lead: Track, resolution: float) -> Track:

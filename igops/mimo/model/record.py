@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from igops.arrays import Array
-from igops.compiling import brief
+from igops.compiling import compiled
 from igops.operators.kernels.rows import inner
 
 _DEPTH = 8  # soundings, over which the record fades: a plain choice
-_REACH = 6  # resolutions, beyond which two paths overlap by under 5% and count as apart
 
 
 @dataclass(frozen=True)
@@ -41,16 +40,21 @@ class Record:
         return ratio if ratio > 1 else float(ratio ** min(2 * ahead, 1, 1 / max(ahead, 1e-9)))
 
 
-@brief
+@compiled
 def channel_products(delay: Array, resolution: float, channels: tuple[Array, ...]) -> Array:
     """Return the products over the band of a few channels, which have (path, antenna) gains at the same delays."""
-    result = np.zeros((len(channels), len(channels)), np.complex128)
+    overlap, sines, cosines = np.empty((len(delay), len(delay)), np.float32), np.empty(len(delay)), np.empty(len(delay))
     for p in range(len(delay)):
+        sines[p], cosines[p] = math.sin(math.pi * delay[p] / resolution), math.cos(math.pi * delay[p] / resolution)
         for q in range(p + 1):
             angle = math.pi * (delay[p] - delay[q]) / resolution
-            if abs(angle) < math.pi * _REACH:
-                overlap = (math.sin(angle) / angle if angle else 1.0) / (1 + (p == q))
-                for i in range(len(channels)):
-                    for j in range(len(channels)):
-                        result[i, j] += overlap * inner(channels[i], p, channels[j], q)
-    return result + result.conj().T
+            sine = sines[p] * cosines[q] - cosines[p] * sines[q]
+            overlap[p, q] = overlap[q, p] = sine / angle if abs(angle) > 1e-4 else 1.0
+    result = np.zeros((len(channels), len(channels)), np.complex128)
+    for j in range(len(channels) if len(delay) else 0):
+        spread = np.dot(overlap, channels[j].view(np.float32)).view(np.complex64)
+        for i in range(j + 1):
+            for p in range(len(delay)):
+                result[i, j] += inner(channels[i], p, spread, p)
+            result[j, i] = result[i, j].conjugate()
+    return result

@@ -22,7 +22,8 @@ def all_taps(uplink: Uplink, steps: int = 1) -> Array:
 
 def near(taps: Array, others: Array, distance: float) -> Array:
     """Say of each tap whether one of ``others`` lies within ``distance``."""
-    return np.any(np.abs(taps[:, None] - others) <= distance, axis=1)
+    others = np.sort(others)
+    return np.asarray(others.searchsorted(taps + distance, "right") > others.searchsorted(taps - distance))
 
 
 @dataclass(frozen=True, eq=False)
