@@ -103,7 +103,8 @@ def test_silent_users_and_hops_that_wait_their_turn():
         errors.append(error / np.mean(np.abs(channels[t]) ** 2, axis=(1, 2))[:, None])
         stated.append(estimate.report.sub_band_error)
     errors, stated = (np.mean(values[COUNT // 2 + 1 :: 2], axis=0) for values in (errors, stated))
-    assert np.abs(10 * np.log10(stated[:, :8].mean(axis=1) / errors[:, :8].mean(axis=1))).max() < 3  # just sounded
+    for hop in (slice(8), slice(8, None)):  # just sounded, and waiting
+        assert np.abs(10 * np.log10(stated[:, hop].mean(axis=1) / errors[:, hop].mean(axis=1))).max() < 3
     np.testing.assert_allclose(estimate.report.sub_band_error.mean(axis=1), estimate.expected_error)
     assert np.all(stated[:3, 8:].min(axis=1) > stated[:3, :8].max(axis=1))
     figures = [values for name, values in vars(estimate.report).items() if name != "sub_band_error"]

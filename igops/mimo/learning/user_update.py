@@ -287,16 +287,17 @@ class UserUpdate:
         # The estimate shares the forecast's error where it learned nothing, so its own is missed as well.
         spread, outside = self._variance + self._white[:, None], self.paths.modes.shape[2] - self._variance.shape[1]
         fitted = np.sum(spread / (spread + noise[:, None])) + outside * np.sum(self._white / (self._white + noise))
-        least = float(fitted * self._search.floor)
-        own = least + self.unmodelled_error(noise, least)
+        own = float(fitted * self._search.floor)
+        own += self.unmodelled_error(noise, own)
         missed = power + known - 2 * (abs(forecast) if old.random_phase else forecast.real) + own
         errors = max(missed, 0) / (power + own), self._unknown / (self._unknown + known)
         held_match = min(abs(before) ** 2 / (power + own) / last, 1)
         # Young modes were fitted to the noise of a few soundings, which neither the prior nor the residual shows.
+        overfit = 0.0
         if old.soundings < YOUNG:
             learned = found.shape[1] * self._search.floor / (self.paths.age + 1)
-            least += np.minimum(learned, squared_magnitude(found).sum(axis=1)).sum()
-        return old.record.after(old.soundings, *errors, held_match, least / (power + least))
+            overfit = float(np.minimum(learned, squared_magnitude(found).sum(axis=1)).sum())
+        return old.record.after(old.soundings, *errors, held_match, overfit / (power + overfit))
 
 
 def _drifted(track: Track, time: float) -> Array:

@@ -90,12 +90,12 @@ def _piece(
 ) -> Piece:
     """Return a hop's prediction, or its last estimate if the user's other soundings show that to last better."""
     lag, kept = (time - track.last) / interval, 0.0
-    if 0 < track.soundings < YOUNG and lag > 1e-9:
+    if track.soundings and lag > 1e-9:
         kept = still_correlated(user.decorrelation, lag, as_received=as_received)
     if kept and track.soundings <= 2:  # it has learned no spectrum of its own
         return Piece.held(band, track).faded(kept)
     piece = Piece.at(band, track, time, as_received=as_received, checked=checked)
-    if kept <= 1 - piece.error:
+    if kept <= 1 - piece.error or (track.soundings >= YOUNG and kept < _STILL):
         return piece
     return min(piece, Piece.held(band, track).faded(kept), key=lambda own: own.error)
 

@@ -20,6 +20,7 @@ from igops.mimo.system.hops import WIDEST_COMB
 _BEYOND = 0.25  # of its width, by which a piece is extrapolated to compare timings
 _KEPT = 0.9  # of the record of decorrelation, at each comparison
 _SHORTEST = 4  # octaves under the snapshot interval, at which that record starts
+_STILLEST = 0.999  # the most of a squared correlation that is carried to longer lags, so that nothing is held for ever
 _TURNING = 0.05  # of the power, which a change of phase and timing must cost to count
 _LEAST_SCALE = 0.2  # of a piece, which keeps its directions for a precoder at the cost of 4% of error
 
@@ -151,8 +152,8 @@ def still_correlated(record: Array, lag: float, *, as_received: bool) -> float:
     if not len(seen := np.flatnonzero(record[:, 0] > 0)):
         return 0.0
     octave = seen[min(int(np.searchsorted(seen, _octave(lag))), len(seen) - 1)]
-    kept = min(record[octave, 1 + as_received] / record[octave, 0], 0.999)
-    return float(kept ** (4.0 ** max(_octave(lag) - octave, 0)))
+    kept, beyond = record[octave, 1 + as_received] / record[octave, 0], _octave(lag) - octave
+    return float(min(kept, _STILLEST) ** 4.0**beyond if beyond > 0 else min(kept, 1))
 
 
 def turns_while_held(record: Array) -> bool:

@@ -70,7 +70,7 @@ def predict(
     elif not as_received and (share := _held_share(track, ahead, skill)) > 0:
         mean, variance = _toward_held(track, ahead, share, mean, variance)
         gains, skill = weighed(mean, variance)
-    skill = min(skill, 1 - track.record.estimate)
+    skill *= 1 - track.record.overfit
     variance, error = variance + (1 - trust**2) * squared_magnitude(mean), float(1 - trust**2 * skill)
     return Prediction(paths.delay + drift * ahead, float(trust) * gains, error, paths.modes, variance, float(white))
 

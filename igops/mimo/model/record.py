@@ -19,16 +19,16 @@ class Record:
     missed: float = 1.0  # the NMSE of the forecasts
     expected: float = 1.0  # what their own variances made that
     held: float = 0.0  # the squared cosine between a sounding and the one before
-    estimate: float = 0.0  # no mean, but the NMSE that noise left in the last estimate, which no forecast can beat
+    overfit: float = 0.0  # no mean, but the NMSE that noise has left in the modes of a young track
 
-    def after(self, soundings: int, missed: float, expected: float, held: float, estimate: float) -> "Record":
+    def after(self, soundings: int, missed: float, expected: float, held: float, overfit: float) -> "Record":
         """Return the record with one more, after so many. The first forecasts are soon forgotten."""
         if not soundings:
-            return replace(self, estimate=estimate)
+            return replace(self, overfit=overfit)
         share = max(1 / _DEPTH, 3 / (soundings + 2))
         pairs = (self.missed, min(missed, 2)), (self.expected, expected), (self.held, held)
         missed, expected, held = (before + share * (now - before) for before, now in pairs)
-        return Record(missed, expected, held, estimate)
+        return Record(missed, expected, held, overfit)
 
     def caution(self, ahead: float) -> float:
         """Return the factor on a forecast's variance, so many periods ahead.

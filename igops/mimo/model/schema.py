@@ -66,7 +66,7 @@ ENTRIES = {
     "track_frame_offset": Entry("track", float, "frame_offset", default=0),
     "track_forecast_error": Entry("track", float, "record.missed", least=0, default=1),
     "track_forecast_expected": Entry("track", float, "record.expected", least=0, default=1),
-    "track_estimate_error": Entry("track", float, "record.estimate", least=0, default=0),
+    "track_overfit": Entry("track", float, "record.overfit", least=0, default=0),
     "track_held_match": Entry("track", float, "record.held", least=0, default=0),
     "track_coherence": Entry("track", float, "coherence"),
     "track_gain_variance": Entry("track antenna", float, "gain_variance", least=0),

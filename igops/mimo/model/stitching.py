@@ -15,8 +15,8 @@ from igops.mimo.model.pieces import Match, Piece, compare
 _SIGNIFICANT = 9  # variances: three standard deviations
 _EDGE, _SLACK = 3, 0.1  # pieces contradict each other beyond so many times their errors, plus this; plain choices
 # A match counts each path's error as one draw, which is safe for a test. It spreads over about so many modes: tuned on
-# handsets with four hops, whose expected errors are 3 to 7 dB too high with 1.
-_MODES = 6
+# handsets with four hops, whose expected errors are 3 to 7 dB too high with 1, and 0.5 dB higher with 6.
+_MODES = 12
 _UNKNOWN = math.pi**2 / 3  # the variance of a uniform phase
 
 
