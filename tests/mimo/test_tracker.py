@@ -363,3 +363,16 @@ def test_following_a_doppler_shift_that_slides_helps_prediction(monkeypatch):
     following = road.track().late("predicted", 50)
     monkeypatch.setattr("igops.mimo.learning.path_update._RATE_STEPS", (0.0, 0.0))
     assert following < road.track().late("predicted", 50) - 2
+
+
+@pytest.mark.parametrize("fault", [lambda road: None, jitter], ids=["steady", "jitter"])
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_user_40_db_louder_on_the_same_comb_does_not_move_anothers_timing(seed, fault):
+    errors = []
+    for gain in (1, 100):
+        road = Road(seed, snapshots=20)
+        road.pilots = igops.srs_pilots(2, len(road.tones), comb=2, comb_offset=0)
+        road.channels[:, 0] *= gain
+        fault(road)
+        errors.append(decibels(road.track().error[-8:, 1].mean()))
+    assert errors[1] < errors[0] + 3

@@ -26,6 +26,7 @@ _REVISIONS = 2  # rounds, after which only new paths and the noise call for anot
 _OTHERS_LEAK = 0.03  # of the strongest peak of a group, which a new path must pass. Ten times this costs 0.2 dB.
 _TRACK_LOST = 0.5  # of a user's power. With more than this unpredicted, its past is of no use: a choice.
 _TRACK_CHANGED = 0.05  # the same, beyond which the paths that have changed are sought as new ones are: a choice
+_LOUDER = 100  # times a user's power. The sidelobes of a band are about that far down, a few resolutions away.
 _UNEVEN = 1.5  # times the median, which an antenna's residual must pass to be tested: a choice that saves time
 _DEAD = 0.3  # an antenna's gain, under which it is taken out at once. Gain control stays above this.
 _MISTAKEN = 0.2  # of contested gains, which go to the wrong user; fitted on the paper's pilots, to about 5 dB
@@ -56,7 +57,7 @@ class GroupUpdate:
         """The users whose tracks were started anew."""
         self._start(tracks)
         self.lost_antenna = self._find_dead_antennas(tracks)
-        if self._find_timing(self._suspects(), cancel=bool(self.group.neighbours)):
+        if self._find_timing(self._suspects(), cancel=len(tracks) > 1):
             self._solve()
         for self._round in range(_MOST_ROUNDS):
             before = [len(update.paths) for update in self._updates], len(self.lost)
@@ -70,6 +71,7 @@ class GroupUpdate:
 
     def _start(self, tracks: list[Track]) -> None:
         self._updates: list[UserUpdate] = [self._begin(track, member) for member, track in enumerate(tracks)]
+        self._loudest = max(track.paths.energy.sum() for track in tracks)
         self._find_timing([own for own in self._updates if self._sought_first(own)], cancel=False)
         self._solve()
 
@@ -79,7 +81,9 @@ class GroupUpdate:
 
     def _sought_first(self, update: UserUpdate) -> bool:
         # A young track would take its neighbours' paths for its own at another timing, so it waits for their fit.
-        return update.jitters or (update.is_young and not self.group.neighbours)
+        # So does any that a far louder user's sidelobes would drown.
+        drowned = update.paths.energy.sum() * _LOUDER < self._loudest
+        return not drowned and (update.jitters or (update.is_young and not self.group.neighbours))
 
     def _find_timing(self, updates: list[UserUpdate], cancel: bool) -> bool:
         observed, found = self._observed, False
@@ -105,7 +109,7 @@ class GroupUpdate:
         return True
 
     def _suspects(self) -> list[UserUpdate]:
-        """Return the young members, and those so weak that a step in their timing could hide in the residual."""
+        """Return the members that have waited, and those so weak that a step in their timing could hide in the residual."""
         observed, size = self._observed, self._observed.values.size
         left = (
             self._residuals()[1][1].mean() * size / observed.noise.level - size + (self.fit.absorbed if self.fit else 0)
@@ -113,7 +117,7 @@ class GroupUpdate:
         left = (left + 3 * math.sqrt(size)) * observed.noise.level / _TRACK_CHANGED
         pairs = zip(self._updates, observed.steering.energy, strict=True)
         later = ((own, energy) for own, energy in pairs if len(own.paths) and not self._sought_first(own))
-        return [own for own, energy in later if own.is_young or own.paths.energy.sum() * energy < left]
+        return [own for own, energy in later if own.is_young or own.jitters or own.paths.energy.sum() * energy < left]
 
     def _solve(self) -> None:
         observed, counts = self._observed, [len(update.paths) for update in self._updates]

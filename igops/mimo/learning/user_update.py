@@ -137,7 +137,7 @@ class UserUpdate:
         search = TimingSearch(self._group.band, vectors, signatures, ridge=True)
         step, clear = search.jump(values, level, float(np.ptp(self._group.windows[self._member])) / 4)
         if (clear and abs(step) > 0.4 * self._resolution) or (self.jitters and step):
-            self._shift, self._jumped = step, True
+            self._shift, self._jumped, self._phase = step, True, None if self._track.random_phase else self._phase
         return self._jumped
 
     def revise_gains(self, gain: Array, noise: Array) -> bool:
