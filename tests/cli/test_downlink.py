@@ -62,8 +62,7 @@ def test_still_users_on_orthogonal_beams_get_the_textbook_rate(hops):
     (row,) = score_downlink(channels, UPLINK, DownlinkCase(24, 5e-3, 10e-3, hops, snr_db=40), None)
     rate = 2 * np.log2(1 + 8 / 2 / 0.1)  # 8 antennas, half of the power, and the noise
     assert row["perfect"] == pytest.approx(rate)
-    keys = ["window", "wiener", "precode"] + ["forecast"] * (hops == 1)  # a hop's forecast may be a covariance alone
-    np.testing.assert_allclose([row[key] for key in keys], rate, rtol=0.01)
+    np.testing.assert_allclose([row[key] for key in ("window", "wiener", "forecast", "precode")], rate, rtol=0.01)
 
 
 def test_the_window_finds_a_tap_and_the_wiener_filter_shrinks_it_by_its_snr():

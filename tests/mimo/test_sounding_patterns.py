@@ -63,6 +63,19 @@ def test_small_hops_of_a_still_user_beat_least_squares_on_the_cyclic_prefix():
     assert errors(estimate.channels, channels[-1]) < 12 * one_sounding(uplink, paths=2)
 
 
+def test_hops_that_resolve_no_path_beat_a_window_and_know_their_error():
+    uplink = comb(4, subcarriers=48)
+    pilots = hopping(uplink, [(k % 4 * 12, 12) for k in range(24)])
+    channels = rays(uplink, np.zeros(24), (0,) * 6, np.linspace(2e-7, 9e-7, 6))
+    rows = [
+        [errors(estimate.channels, channels[0]), estimate.expected_error, tracker.prediction_error(INTERVAL)]
+        for tracker, estimate in follow(uplink, channels, pilots)
+    ]
+    found, *expected = np.mean(rows[12:], axis=(0, 2))
+    assert found < 4 * one_sounding(uplink, paths=2)
+    assert np.abs(10 * np.log10(expected / found)).max() < 3
+
+
 def test_a_hop_does_not_undo_the_whole_band():
     uplink = comb()
     pilots = hopping(uplink, [(0, 288)] * 24 + [(48, 24), (200, 48), (60, 100)])
@@ -91,17 +104,17 @@ def handset(uplink, channels):
 
 
 def test_a_handsets_hops_come_in_the_frame_of_the_last():
-    uplink, found = comb(subcarriers=576), []
+    uplink, found = comb(2, subcarriers=576), []
     channels = handset(uplink, rays(uplink, np.zeros(64)))
     pilots = hopping(uplink, [(144 * hop, 144) for hop in (0, 2, 1, 3)] * 16)
     for truth, (tracker, estimate) in zip(channels, follow(uplink, channels, pilots), strict=True):
         forecast = tracker.forecast(INTERVAL)
-        best = np.abs(np.fft.fft(np.sum(forecast.channels.conj() * truth, axis=(0, 1)), 2**16)).max()
-        aligned = 1 + (np.sum(np.abs(forecast.channels) ** 2) - 2 * best) / np.sum(np.abs(truth) ** 2)
-        found.append([errors(estimate.channels, truth)[0], aligned, forecast.expected_error[0]])
+        best = np.abs(np.fft.fft(np.sum(forecast.channels.conj() * truth, axis=1), 2**16)).max(axis=1)
+        aligned = 1 + (np.sum(np.abs(forecast.channels) ** 2, (1, 2)) - 2 * best) / np.sum(np.abs(truth) ** 2, (1, 2))
+        found.append([errors(estimate.channels, truth), aligned, forecast.expected_error])
     as_sent, aligned, expected = np.mean(found[40:], axis=0)
-    assert as_sent < 0.1  # in four frames it would be 1.5
-    assert aligned < 2 * expected
+    assert as_sent.max() < 0.1  # in four frames it would be 1.5
+    assert np.abs(10 * np.log10(expected / aligned)).max() < 3
 
 
 def test_predict_points_to_forecast_once():

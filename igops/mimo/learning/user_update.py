@@ -34,8 +34,8 @@ _REFIT, _NEAR = 0.04, 2
 # the downlink rate of built-in and QuaDRiGa users: with no drift, 1.4 bit/s/Hz of 36 are lost at a period of 10 ms.
 _FOLLOWED, _CLUSTER_MOVE = 0.7, 1.5
 _LOOSE = 3  # soundings, in which a new path has no past to keep to. On the paper's pilots, 10 costs 0.9 dB.
-# Where the cyclic prefix holds _FEW resolutions, a lone young path gets a second one, so many resolutions later and with
-# this share of its power. Plain choices, which gain up to 2.5 dB on hops of 12 subcarriers, and lose 0.3 dB on 24.
+# Where the cyclic prefix holds _FEW resolutions, a lone young path gets a second one, so many resolutions later and
+# with this share of its power. Plain choices. They gain up to 2.5 dB on 12 subcarriers, and lose 0.4 dB on 24.
 _FEW, _SECOND, _SPREAD = 2, 0.4, 0.1
 # The rest are plain choices. The last two only cap the work.
 _PREDICTABLE = 5  # times its variance, which a forecast's power must be to say anything of single antennas

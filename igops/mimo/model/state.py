@@ -33,7 +33,7 @@ class User:
         if len(tracks) == 1:
             return tracks
         edges, places = np.array([band.edges for band in self.tracks]), np.arange(1, len(tracks) + 1)
-        changes = (edges + [0, 1]).ravel()  # the subcarriers at which another track may take over
+        changes = np.r_[edges[:, 0], edges[:, 1] + 1]  # the subcarriers at which another track may take over
         masks = (edges[:, :1] <= changes) & (changes <= edges[:, 1:])
         ranks = places, places + len(tracks) * np.array([track.soundings for _, track in tracks])
         best = {place for rank in ranks for place in (masks * rank[:, None]).argmax(axis=0).tolist()}
