@@ -25,6 +25,8 @@ def test_rows_come_by_period_hops_and_speed(igops, tmp_path):
         assert both["precode"] == pytest.approx(slow["precode"] + fast["precode"])
         assert both["window"] < both["wiener"] < both["perfect"]
         assert 0 < both["precode"] < both["perfect"]
+    wiener, forecast, precoded = (sum(row[key] for row in rows[2::3]) for key in ("wiener", "forecast", "precode"))
+    assert wiener < min(forecast, precoded)
     assert "Perfect knowledge" in (tmp_path / "p.svg").read_text(encoding="utf-8")
     assert len((tmp_path / "r.csv").read_text(encoding="utf-8").splitlines()) == 1 + len(cases)
 
