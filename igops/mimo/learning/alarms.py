@@ -35,8 +35,8 @@ _CORNER = (
     "look the same, and is then part of the estimate."
 )
 _NEW_PHASE = (
-    "predict gives zeros for {}, whose phase is new in each sounding. Call forecast for the channels up to that phase, "
-    "which is all that a precoder needs."
+    "predict gives zeros for {}, whose phase seems new in each sounding. Call forecast for the channels up to that "
+    "phase, which is all that a precoder needs."
 )
 
 

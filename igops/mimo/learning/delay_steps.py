@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from igops.arrays import Array
-from igops.compiling import brief, helper
+from igops.compiling import brief, compiled, helper
 from igops.mimo.model.drift import CLUSTER_WIDTH
 from igops.mimo.model.paths import squared
 from igops.operators.kernels.inverse import invert
@@ -23,7 +23,7 @@ _LOOSE_DAMPING, _SINGLE_DAMPING, _DAMPING = 0.06, 0.2, 0.003
 _NEGLIGIBLE = 0.01  # the SNR under which a gain takes up nothing of a move, to within that share
 
 
-@brief
+@compiled
 def joint_steps(
     delay: Array,
     loose: Array,

@@ -109,7 +109,7 @@ class GroupUpdate:
         return True
 
     def _suspects(self) -> list[UserUpdate]:
-        """Return the members that have waited, and those so weak that a step in their timing could hide in the residual."""
+        """Return the members that have waited, and those so weak that a step in timing could hide in the residual."""
         observed, size = self._observed, self._observed.values.size
         left = (
             self._residuals()[1][1].mean() * size / observed.noise.level - size + (self.fit.absorbed if self.fit else 0)

@@ -45,6 +45,7 @@ _PAST = 0.05  # of the last gains, which is added to a forecast to fit a phase, 
 _RECENT = 16  # soundings, over which the variances of timing and gain fade
 _TURNED = 4  # the squared change of a prior mean over its variance, which calls for another solve
 _LEAST_CONTROL, _CONTROL_TEST = 1e-4, 4  # the variance of gain control that counts, and soundings between tests for it
+_SETTLED, _REVIEW = 40, 3  # after so many soundings, the drift and the record are renewed in one of so many
 _TIMING_MODES = 16  # the strongest, which are matched
 
 
@@ -256,9 +257,11 @@ class UserUpdate:
         gains = np.minimum(self._gain_variance, 4 * old.gain_variance + 0.1)
         paths = with_modes(paths, history, self._group.uplink.array.shape, self._outlier[source])
         times = np.concatenate([old.times[1:], [self._time]])
+        failed, user = (self._outlier & (self.paths.age >= _LOOSE)).any(), self._group.users[self._member]
+        due = failed or old.soundings <= _SETTLED or (old.soundings + user) % _REVIEW == 0
         track = replace(
             old,
-            paths=with_clusters(paths, times, self._resolution),
+            paths=with_clusters(paths, times, self._resolution) if due else paths,
             history=history,
             times=times,
             phases=np.concatenate([old.phases[1:], [phase]]),
@@ -266,14 +269,13 @@ class UserUpdate:
             gain_variance=(old.gain_variance + share * (gains - old.gain_variance)).clip(0, 1),
             last_gains=self._antenna_gains - 1,
             missing=self._missing,
-            record=self._record(found, noise),
+            record=self._record(found, noise) if due else old.record,
             soundings=old.soundings + 1,
             timing_variance=max(old.timing_variance + share * (timing - old.timing_variance), 0.0),
             coherence=old.coherence + share * ((math.sin(angle) / angle if angle else 1) - old.coherence),
         )
-        failed = not old.random_phase and (self._outlier & (self.paths.age >= _LOOSE)).any()
-        user = self._group.users[self._member]
-        if (failed or is_due(track, user)) and not any(user in ports for ports in self._group.uplink.shared_ports):
+        due = (failed and not old.random_phase) or is_due(track, user)
+        if due and not any(user in ports for ports in self._group.uplink.shared_ports):
             (track,) = with_phase_rule([track])
         return UpdatedUser(track, np.concatenate([self._fitted, static_delay]), np.concatenate([found, static]))
 
