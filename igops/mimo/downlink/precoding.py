@@ -34,7 +34,7 @@ def precode(
         A ``Forecast``, with the covariance of its error. A ``ChannelEstimate`` of one snapshot, whose expected error
         is taken as spatially white. Or (user, antenna, tone) channels, which are taken as exact.
     noise_variance
-        At each user, on one tone, in the units of power · |channels|²: one number, or (user,).
+        At each user, on one tone, in the units of power · abs(channels)²: one number, or (user,).
     method
         "wmmse" is weighted MMSE, which shares out the power and steers the beams for the highest expected rates.
         "rzf" is regularised zero forcing with equal powers, which ignores the errors.

@@ -27,7 +27,7 @@ def spectral_efficiency(weights: Any, channels: Any, *, noise_variance: Any) -> 
 
 
 def sgcs(estimate: Any, channels: Any) -> Array:
-    """Return each user's squared generalised cosine similarity, |ĥᴴh|² / (‖ĥ‖²·‖h‖²), as the mean over tones.
+    """Return each user's squared generalised cosine similarity, abs(ĥᴴh)² / (‖ĥ‖²·‖h‖²), as the mean over tones.
 
     Both arguments are (user, antenna, tone). A tone on which either is zero counts as 0.
     """

@@ -7,6 +7,7 @@ import numpy as np
 from igops.arrays import Array, squared_magnitude
 from igops.mimo.model.doppler import BINS
 from igops.mimo.model.history import HISTORY
+from igops.mimo.model.record import Record
 from igops.mimo.model.track import Track
 
 # Plain choices, not tuned.
@@ -59,7 +60,7 @@ def in_frame(track: Track, phases: Array, *, random_phase: bool) -> Track:
     flat, count = np.full_like(track.paths.spectrum, 1 / BINS), len(track.paths)
     paths = replace(track.paths, spectrum=flat, doppler_rate=np.zeros(count), excess_variance=0 * track.paths.power)
     residual = replace(track.residual, mean=0 * track.residual.mean, depth=0 * track.residual.depth)
-    record = replace(track.record, missed=1 - track.record.held, expected=1 - track.record.held)
+    record = Record(held=track.record.held)
     track = with_phases(
         replace(track, paths=paths, residual=residual, record=record, random_phase=random_phase), phases
     )
