@@ -10,7 +10,7 @@ from igops.arrays import Array
 from igops.compiling import compiled, helper
 from igops.operators.kernels.gridding import unit_phase
 from igops.operators.kernels.lanes import LANES, add_times, conjugate, inverse_root, load, store, times, zero
-from igops.operators.kernels.small_matrices import products, put, taken
+from igops.operators.kernels.small_matrices import products, put, taken, triangle
 
 _RIDGE = 1e-5  # of a mode's power: the least noise, which single precision can factor
 _TICK = 1e-4  # periods, to which lags are rounded: a phase error under −70 dB
@@ -109,8 +109,8 @@ def _regress(
         taught = total if telling and learn else taught
     lagged = np.zeros((correlation.shape[1], 2 * LANES), np.float32)
     noise, given = np.zeros((size, 2 * LANES), np.float32), np.zeros((size, 2 * LANES), np.float32)
-    lower = np.empty((_row(size + 2), 2 * LANES), np.float32)
-    inverse = np.empty((_row(size), 2 * LANES), np.float32)
+    lower = np.empty((triangle(size + 2), 2 * LANES), np.float32)
+    inverse = np.empty((triangle(size), 2 * LANES), np.float32)
     found = np.empty((2 * distinct + 2, 2 * LANES), np.float32)
     for first in range(0, total, LANES):
         lanes = min(LANES, total - first)
@@ -123,8 +123,8 @@ def _regress(
                 noise[t, lane] = _RIDGE + 1 / max(precision[p, t] * power[p, m], 1e-12)
                 put(given, t, lane, values[p, t, m].conjugate() * bend[p, t] * root if precision[p, t] else root - root)
         _factor(lagged, place, noise, given, lower)
-        store(found, 2 * distinct, products(lower, _row(size + 1), lower, _row(size), size))
-        store(found, 2 * distinct + 1, products(lower, _row(size), lower, _row(size), size))
+        store(found, 2 * distinct, products(lower, triangle(size + 1), lower, triangle(size), size))
+        store(found, 2 * distinct + 1, products(lower, triangle(size), lower, triangle(size), size))
         if first < taught:
             _lag_sums(lower, place, distinct, inverse, given, found)
         for lane in range(lanes):
@@ -139,15 +139,9 @@ def _regress(
 
 
 @helper
-def _row(index: int) -> int:
-    """Return where a row of a packed lower triangle starts."""
-    return index * (index + 1) // 2
-
-
-@helper
 def _column(index: int, size: int) -> int:
     """Return where row 0 of a column would be, in a lower triangle that is packed by columns."""
-    return index * size - _row(index)
+    return index * size - triangle(index)
 
 
 @helper
@@ -155,12 +149,12 @@ def _factor(lagged: Array, place: Array, noise: Array, given: Array, lower: Arra
     """Cholesky's factor, with its diagonal inverted. Two more rows take the later time and the conjugate values."""
     size = len(noise)
     for j in range(size):
-        pivot = load(lagged, 0) + load(noise, j) - products(lower, _row(j), lower, _row(j), j)
+        pivot = load(lagged, 0) + load(noise, j) - products(lower, triangle(j), lower, triangle(j), j)
         scale = inverse_root(pivot, _RIDGE)
-        store(lower, _row(j) + j, scale)
+        store(lower, triangle(j) + j, scale)
         for i in range(j + 1, size + 2):
             entry = load(lagged, place[i, j]) if i <= size else load(given, j)
-            store(lower, _row(i) + j, times(entry - products(lower, _row(j), lower, _row(i), j), scale))
+            store(lower, triangle(i) + j, times(entry - products(lower, triangle(j), lower, triangle(i), j), scale))
 
 
 @helper
@@ -170,13 +164,13 @@ def _lag_sums(lower: Array, place: Array, distinct: int, inverse: Array, weights
     for lag in range(2 * distinct):
         store(found, lag, zero(found))
     for i in range(size):  # row j of `inverse` is the conjugate of column j of the factor's inverse
-        scale = load(lower, _row(i) + i)
+        scale = load(lower, triangle(i) + i)
         store(inverse, _column(i, size) + i, scale)
         for j in range(i):
-            known = products(lower, _row(i) + j, inverse, _column(j, size) + j, i - j)
+            known = products(lower, triangle(i) + j, inverse, _column(j, size) + j, i - j)
             store(inverse, _column(j, size) + i, zero(lower) - times(known, scale))
     for i in range(size):
-        weight = products(lower, _row(size + 1) + i, inverse, _column(i, size) + i, size - i)
+        weight = products(lower, triangle(size + 1) + i, inverse, _column(i, size) + i, size - i)
         store(weights, i, weight)
         for j in range(i + 1):
             lag, entry = place[i, j], products(inverse, _column(j, size) + i, inverse, _column(i, size) + i, size - i)
